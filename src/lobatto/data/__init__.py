@@ -1,0 +1,1 @@
+"""Tables as people save them, signals and their hold, and test signals."""

@@ -1,0 +1,1 @@
+"""Parameters and states from measurements."""

@@ -1,0 +1,1 @@
+"""Simulation, steady states and linearisation."""

@@ -1,0 +1,1 @@
+"""The solvers of a transcribed problem, and the diagnosis of their failures."""
