@@ -1,3 +1,35 @@
-"""Lobatto: write a DAE model once, then simulate it, fit it, estimate its state and control it."""
+"""Lobatto: write a DAE model once, then simulate it, fit it, estimate its state and control it.
+
+The names here are the public interface; everything in the sub-packages is private. They are
+imported on first use, so that ``lobatto --help`` need not wait for CasADi and pandas.
+"""
+
+from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from lobatto._api import *  # noqa: F403
+
+
+def _load() -> dict[str, Any]:
+    import importlib
+
+    api = importlib.import_module("lobatto._api")
+    globals().update({name: getattr(api, name) for name in api.__all__}, __all__=api.__all__)
+    return globals()
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__all__" or not name.startswith("_"):
+        if name in (names := _load()):
+            return names[name]
+        from lobatto._names import suggestion
+
+        hint = suggestion(name, names["__all__"])
+        raise AttributeError(f"module 'lobatto' has no attribute {name!r}. {hint}")
+    raise AttributeError(f"module 'lobatto' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*_load()["__all__"], "__version__"]

@@ -1,0 +1,150 @@
+"""A model's equations, sorted into the form that every task reads:
+
+    0 = F(t, ẋ, x, z, u, p)      equations, as many as there are states x and algebraics z
+    0 ≤ g(t, ẋ, x, z, u, p)      inequalities
+    y = h(t, ẋ, x, z, u, p)      outputs
+
+It holds no values, so a model and its copies share one, with everything built from it.
+"""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from functools import cached_property
+from typing import Any, TypeVar
+
+import casadi as ca
+import numpy as np
+
+from lobatto._errors import ModelError
+from lobatto._names import listing
+from lobatto.models import structure
+from lobatto.models.declarations import Group, Statement
+from lobatto.models.expressions import column, pick
+
+T = TypeVar("T")
+
+MOST_INDEX = 3
+_MOST_CACHED = 32
+
+
+class Labels(Sequence[str]):
+    """The names of the rows of some statements, made only when a message needs one."""
+
+    def __init__(self, statements: Iterable[Statement]) -> None:
+        self._rows = [
+            (statement, position, row)
+            for position, statement in enumerate(statements, 1)
+            for row in range(statement.residual.numel())
+        ]
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, index: Any) -> Any:
+        statement, position, row = self._rows[index]
+        return statement.label(position, row)
+
+
+class Dae:
+    """The symbols, expressions and names of a model, checked to be solvable in structure."""
+
+    def __init__(
+        self, name: str, time: ca.SX, groups: list[Group], statements: list[Statement]
+    ) -> None:
+        self.name = name
+        self.t = time
+        self.parameters, self.p = _gather(groups, "parameter")
+        self.inputs, self.u = _gather(groups, "input")
+        self.outputs, self.y = _gather(groups, "output")
+        self.variables, variables = _gather(groups, "variable")
+        rates = column(group.rate for group in groups if group.rate is not None)
+
+        equations = [each for each in statements if each.is_equality]
+        inequalities = [each for each in statements if not each.is_equality]
+        self.F, self.equation_labels = column(e.residual for e in equations), Labels(equations)
+        self.g = column(each.residual for each in inequalities)
+        self.inequality_labels = Labels(inequalities)
+
+        by_rate = structure.incidence(self.F, rates)
+        is_state = by_rate.getnnz(axis=0) > 0
+        states, algebraics = np.flatnonzero(is_state), np.flatnonzero(~is_state)
+        self.states = tuple(self.variables[i] for i in states)
+        self.algebraics = tuple(self.variables[i] for i in algebraics)
+        self.x, self.dx = pick(variables, states), pick(rates, states)
+        self.z = pick(variables, algebraics)
+        self.nx, self.nz = len(states), len(algebraics)
+        self.nu, self.np = len(self.inputs), len(self.parameters)
+
+        # Entry (i, j) is 1 where variable j is in equation i, and 2 where its derivative is.
+        order = structure.incidence(self.F, variables).maximum(2 * by_rate)
+        self.signature = order.tocsc()[:, np.concatenate([states, algebraics])].tocsr()
+        self._cache: OrderedDict[Hashable, Any] = OrderedDict()
+        self._evaluate = self.function("model", [self.F, self.g, self.y])
+
+    @property
+    def symbols(self) -> list[ca.SX]:
+        """``t, ẋ, x, z, u, p``: the arguments of every function of the model."""
+        return [self.t, self.dx, self.x, self.z, self.u, self.p]
+
+    @property
+    def signals(self) -> tuple[str, ...]:
+        """The names of the columns of a trajectory."""
+        return (*self.variables, *self.outputs, *self.inputs)
+
+    def function(self, name: str, expressions: list[ca.SX]) -> ca.Function:
+        """The expressions as a function of ``symbols``."""
+        function = ca.Function(name, self.symbols, expressions, {"allow_free": True})
+        if function.has_free():
+            strays = [symbol.name() for symbol in function.free_sx()]
+            raise ModelError(
+                f"{listing(strays)} cannot be used in {self.name!r}: a signal must belong to the "
+                "model, and a derivative must be that of a state (one that is in an equation)."
+            )
+        return function
+
+    def expressions(self, names: Iterable[str]) -> ca.SX:
+        """The named signals as one column."""
+        everything, position = self._by_name
+        return pick(everything, [position[name] for name in names])
+
+    @cached_property
+    def _by_name(self) -> tuple[ca.SX, dict[str, int]]:
+        names = (*self.states, *self.algebraics, *self.outputs, *self.inputs, *self.parameters)
+        everything = column([self.x, self.z, self.y, self.u, self.p])
+        return everything, {name: i for i, name in enumerate(names)}
+
+    @cached_property
+    def offsets(self) -> tuple[np.ndarray, np.ndarray]:
+        """How often each equation must be differentiated, and each variable then is.
+
+        Raises a ``ModelError`` where the equations cannot determine the variables.
+        """
+        names = (*self.states, *self.algebraics)
+        structure.require_square(self.name, self.signature, names, self.equation_labels)
+        equations, variables = structure.offsets(self.signature)
+        if (index := structure.index(equations, variables)) > MOST_INDEX:
+            raise ModelError(
+                f"{self.name!r} is a DAE of index {index}; up to {MOST_INDEX} can be solved. "
+                f"Replace {self.equation_labels[int(np.argmax(equations))]} by its derivative."
+            )
+        return equations, variables
+
+    @cached_property
+    def index(self) -> int:
+        """The structural index: 0 for an ODE."""
+        return structure.index(*self.offsets)
+
+    def cached(self, key: Hashable, build: Callable[[], T]) -> T:
+        """What ``build`` gave for this key before, or gives now. The oldest entries are dropped."""
+        if (found := self._cache.get(key)) is None:
+            found = self._cache[key] = build()
+            if len(self._cache) > _MOST_CACHED:
+                self._cache.popitem(last=False)
+        return found
+
+
+def _gather(groups: list[Group], kind: str) -> tuple[tuple[str, ...], ca.SX]:
+    chosen = [group for group in groups if group.kind == kind]
+    return tuple(name for g in chosen for name in g.names), column(g.sx for g in chosen)

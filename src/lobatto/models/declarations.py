@@ -1,0 +1,115 @@
+"""What a model records of each signal and each equation."""
+
+from __future__ import annotations
+
+import linecache
+import math
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import casadi as ca
+
+from lobatto._checks import interval, number, require_within
+from lobatto._errors import ModelError
+from lobatto.models.expressions import brief
+
+MOST_ELEMENTS = 100_000
+
+
+@dataclass(frozen=True)
+class Signal:
+    """One named number of a model. ``kind`` is parameter, input, variable or output."""
+
+    name: str
+    kind: str
+    value: float = math.nan
+    low: float = -math.inf
+    high: float = math.inf
+    unit: str = ""
+    nominal: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """The signals of one declaration: one, or the elements of an array."""
+
+    kind: str
+    names: tuple[str, ...]
+    is_array: bool
+    sx: ca.SX
+    rate: ca.SX | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Statement:
+    """One call of ``Model.equation``: ``residual == 0`` or ``residual >= 0``, row by row."""
+
+    residual: ca.SX
+    is_equality: bool
+    is_array: bool
+    name: str | None
+    file: str
+    line: int
+
+    def label(self, position: int, row: int) -> str:
+        """How messages name one row; ``position`` counts statements of this kind from 1."""
+        kind = "equation" if self.is_equality else "inequality"
+        element = f"[{row}]" if self.is_array else ""
+        if self.name:
+            return f"{kind} '{self.name}{element}'"
+        text = linecache.getline(self.file, self.line).strip()
+        if "=" not in text and "<" not in text and ">" not in text:
+            text = f"{brief(self.residual[row])} {'==' if self.is_equality else '>='} 0"
+        return f"{kind} {position}{element} ({Path(self.file).name}, line {self.line}: {text:.100})"
+
+
+def caller() -> tuple[str, int]:
+    """The file and line from which the function that asks was called."""
+    frame = sys._getframe(2)
+    return frame.f_code.co_filename, frame.f_lineno
+
+
+def element_names(name: str, size: int | None) -> tuple[str, ...]:
+    """``name`` for a single signal; ``name[0]``, ``name[1]``, … for an array."""
+    return (name,) if size is None else tuple(f"{name}[{i}]" for i in range(size))
+
+
+def declare(
+    kind: str, name: str, value: Any, bounds: Any, unit: str, nominal: float | None
+) -> tuple[list[Signal], bool]:
+    """The checked signals of a declaration, and whether they are an array."""
+    size = len(value) if _is_sequence(value) else None
+    if size is not None and not 1 <= size <= MOST_ELEMENTS:
+        raise ModelError(f"The array {name!r} must have from 1 to {MOST_ELEMENTS:,} elements.")
+    if not isinstance(unit, str):
+        raise ModelError(f"The unit of {name!r} must be text, not {unit!r}.")
+    if nominal is not None:
+        nominal = number(nominal, f"The nominal value of {name!r}", above=0)
+    signals = []
+    values = [value] if size is None else list(value)
+    for each, start, pair in zip(
+        element_names(name, size), values, _spread(name, bounds, size), strict=True
+    ):
+        low, high = interval(pair, f"The bounds of {each!r}")
+        if start is None:
+            start = min(max(0.0, low), high)
+        start = number(start, f"The value of {each!r}")
+        require_within(start, low, high, f"The value of {each!r}")
+        signals.append(Signal(each, kind, start, low, high, unit, nominal))
+    return signals, size is not None
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, (list, tuple, range)) or getattr(value, "ndim", 0) > 0
+
+
+def _spread(name: str, bounds: Any, size: int | None) -> list[Any]:
+    """One ``(low, high)`` for each element; either side may be given per element."""
+    if size is None or not _is_sequence(bounds) or len(bounds) != 2:
+        return [bounds] * (size or 1)
+    sides = [list(side) if _is_sequence(side) else [side] * size for side in bounds]
+    if any(len(side) != size for side in sides):
+        raise ModelError(f"The bounds of {name!r} must have one value or {size} on each side.")
+    return list(zip(*sides, strict=True))

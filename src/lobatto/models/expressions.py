@@ -1,0 +1,305 @@
+"""Expressions in a model's signals, and the relations between them.
+
+An expression wraps a CasADi column. The wrapper exists because a bare CasADi symbol turns into NaN
+in ``math.sqrt`` without a word, and because ``==`` has to remember both of its sides.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, NoReturn
+
+import casadi as ca
+import numpy as np
+
+from lobatto._errors import ModelError
+
+
+@dataclass(eq=False)
+class Scope:
+    """The symbols that a model and its copies share, as ``der`` needs them."""
+
+    time: ca.SX = field(default_factory=lambda: ca.SX.sym("time"))
+    variables: list[ca.SX] = field(default_factory=list)
+    rates: list[ca.SX] = field(default_factory=list)
+    inputs: list[ca.SX] = field(default_factory=list)
+
+
+class Expression:
+    """A number, or a one-dimensional array of numbers, that depends on a model's signals."""
+
+    __slots__ = ("is_array", "rate", "scope", "sx")
+
+    def __init__(
+        self, sx: ca.SX, scope: Scope | None, is_array: bool = False, rate: ca.SX | None = None
+    ) -> None:
+        self.sx = sx
+        self.scope = scope
+        self.is_array = is_array
+        self.rate = rate  # the derivative's symbol, where this is a plain variable
+
+    def __add__(self, other: Any) -> Expression:
+        return apply(ca.plus, self, other)
+
+    def __radd__(self, other: Any) -> Expression:
+        return apply(ca.plus, other, self)
+
+    def __sub__(self, other: Any) -> Expression:
+        return apply(ca.minus, self, other)
+
+    def __rsub__(self, other: Any) -> Expression:
+        return apply(ca.minus, other, self)
+
+    def __mul__(self, other: Any) -> Expression:
+        return apply(ca.times, self, other)
+
+    def __rmul__(self, other: Any) -> Expression:
+        return apply(ca.times, other, self)
+
+    def __truediv__(self, other: Any) -> Expression:
+        return apply(ca.rdivide, self, other)
+
+    def __rtruediv__(self, other: Any) -> Expression:
+        return apply(ca.rdivide, other, self)
+
+    def __pow__(self, other: Any) -> Expression:
+        return apply(ca.power, self, other)
+
+    def __rpow__(self, other: Any) -> Expression:
+        return apply(ca.power, other, self)
+
+    def __neg__(self) -> Expression:
+        return apply(operator.neg, self)
+
+    def __pos__(self) -> Expression:
+        return self
+
+    def __abs__(self) -> Expression:
+        return apply(ca.fabs, self)
+
+    def __matmul__(self, other: Any) -> Expression:
+        return _product(other, self, transposed=True)
+
+    def __rmatmul__(self, other: Any) -> Expression:
+        return _product(other, self, transposed=False)
+
+    def __xor__(self, other: Any) -> NoReturn:
+        raise ModelError("^ is not a power in Python: write x**2.")
+
+    __rxor__ = __xor__
+
+    def __eq__(self, other: Any) -> Relation:  # type: ignore[override]
+        return Relation(self - other, "==")
+
+    def __ne__(self, other: Any) -> NoReturn:
+        raise ModelError("!= has no meaning in a model: use ==, <= or >=.")
+
+    def __ge__(self, other: Any) -> Relation:
+        return Relation(self - other, ">=")
+
+    def __gt__(self, other: Any) -> Relation:
+        return Relation(self - other, ">")
+
+    def __le__(self, other: Any) -> Relation:
+        return Relation(other - self, ">=")
+
+    def __lt__(self, other: Any) -> Relation:
+        return Relation(other - self, ">")
+
+    __hash__ = object.__hash__
+
+    def __bool__(self) -> NoReturn:
+        raise ModelError(_NO_TRUTH)
+
+    def __float__(self) -> NoReturn:
+        raise ModelError(
+            "A signal has no number until the model is solved. "
+            "Use lb.sqrt, lb.exp and so on, not the functions of the math module."
+        )
+
+    def __len__(self) -> int:
+        if not self.is_array:
+            raise TypeError("A single signal has no length.")
+        return int(self.sx.numel())
+
+    def __iter__(self) -> Iterator[Expression]:
+        return iter([self[i] for i in range(len(self))])
+
+    def __getitem__(self, key: Any) -> Expression:
+        chosen = np.arange(len(self))[key]
+        index = chosen.tolist()
+        rate = None if self.rate is None else ca.vec(self.rate[index])
+        return Expression(ca.vec(self.sx[index]), self.scope, chosen.ndim > 0, rate)
+
+    def sum(self, axis: None = None, out: None = None) -> Expression:
+        """The sum of an array's elements. (The arguments are those that ``numpy.sum`` passes.)"""
+        return Expression(ca.sum1(self.sx), self.scope)
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+        name = ufunc.__name__
+        if method == "__call__" and not options:
+            if name in _ELEMENTWISE:
+                return apply(_ELEMENTWISE[name], *operands)
+            if name == "matmul" and isinstance(operands[1], Expression):
+                return _product(operands[0], operands[1], transposed=False)
+            if name in _COMPARISONS:
+                return _COMPARISONS[name](as_expression(operands[0]), operands[1])
+        raise ModelError(f"numpy.{name} cannot be applied to a model's signals in this way.")
+
+    def __repr__(self) -> str:
+        return f"Expression({brief(self.sx)})"
+
+
+@dataclass(frozen=True, eq=False)
+class Relation:
+    """``difference`` compared with zero by ``sense``: ``"=="``, ``">="`` or ``">"``."""
+
+    difference: Expression
+    sense: str
+
+    def __bool__(self) -> NoReturn:
+        raise ModelError(_NO_TRUTH)
+
+    def truth(self) -> Expression:
+        """1 where the relation holds, and 0 where it does not."""
+        compare = {"==": ca.eq, ">=": ca.ge, ">": ca.gt}[self.sense]
+        return apply(compare, self.difference, 0.0)
+
+
+_NO_TRUTH = (
+    "A signal has no value while the model is being written, so Python cannot branch on it. "
+    "For if, min or max use lb.where, lb.switch, lb.smooth_min or lb.smooth_max; "
+    "write a <= x <= b as two inequalities."
+)
+
+_COMPARISONS = {
+    "equal": operator.eq,
+    "less": operator.lt,
+    "less_equal": operator.le,
+    "greater": operator.gt,
+    "greater_equal": operator.ge,
+}
+
+_SAME_NAME = "sqrt exp expm1 log log1p log10 sin cos tan sinh cosh tanh sign floor ceil fabs hypot"
+_ELEMENTWISE: dict[str, Callable[..., Any]] = {
+    **{name: getattr(ca, name) for name in [*_SAME_NAME.split(), "power", "fmin", "fmax"]},
+    **{
+        f"arc{name}": getattr(ca, f"a{name}")
+        for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")
+    },
+    "add": ca.plus,
+    "subtract": ca.minus,
+    "multiply": ca.times,
+    "divide": ca.rdivide,
+    "negative": operator.neg,
+    "absolute": ca.fabs,
+    "square": lambda x: x * x,
+    "minimum": ca.fmin,
+    "maximum": ca.fmax,
+}
+
+
+def as_expression(value: Any) -> Expression:
+    """An expression from one, from a number, or from a flat sequence of either."""
+    if isinstance(value, Expression):
+        return value
+    if isinstance(value, Real):
+        return Expression(ca.SX(_finite(float(value))), None)
+    if isinstance(value, Relation):
+        raise ModelError("A comparison is not a number: use lb.where(comparison, a, b).")
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and value.ndim <= 1:
+        return Expression(ca.SX(ca.DM(_finite(value.astype(float)))), None, value.ndim == 1)
+    if isinstance(value, (list, tuple)) or (isinstance(value, np.ndarray) and value.ndim == 1):
+        parts = [as_expression(part) for part in value]
+        return Expression(column(part.sx for part in parts), _shared_scope(parts), True)
+    raise ModelError(
+        f"A model's expressions take signals, numbers and flat arrays, not {value!r:.60}."
+    )
+
+
+def apply(function: Callable[..., Any], *operands: Any) -> Expression:
+    """``function`` of the operands' CasADi columns, element by element."""
+    parts = [as_expression(operand) for operand in operands]
+    lengths = {len(part) for part in parts if part.is_array}
+    if len(lengths) > 1:
+        raise ModelError(f"Arrays of different lengths are combined: {sorted(lengths)}.")
+    return Expression(function(*(part.sx for part in parts)), _shared_scope(parts), bool(lengths))
+
+
+def der(expression: Any) -> Expression:
+    """The time derivative of a variable, or of an expression in variables, parameters and time."""
+    expression = as_expression(expression)
+    sx, scope = expression.sx, expression.scope
+    if expression.rate is not None:
+        return Expression(expression.rate, scope, expression.is_array)
+    if scope is None:
+        return 0 * expression
+    if ca.depends_on(sx, column(scope.rates)):
+        raise ModelError(
+            "der() of a derivative: add a variable for the first one (der(x) == v), "
+            "and take der(v)."
+        )
+    if ca.depends_on(sx, column(scope.inputs)):
+        raise ModelError(
+            f"der({brief(sx)}) takes the derivative of an input, which has none where it steps. "
+            "Make the input's rate the input, and the input a variable."
+        )
+    moving, rates = column([*scope.variables, scope.time]), column([*scope.rates, ca.SX(1)])
+    return Expression(ca.densify(ca.jtimes(sx, moving, rates)), scope, expression.is_array)
+
+
+def column(parts: Any) -> ca.SX:
+    """The parts stacked; an SX column even when there are none."""
+    return ca.vcat([ca.SX(0, 1), *parts])
+
+
+def pick(sx: ca.SX, rows: Any) -> ca.SX:
+    """Some rows of a column; a column even when there are none."""
+    rows = np.asarray(rows, dtype=int).tolist()
+    return ca.vec(sx[rows]) if rows else ca.SX(0, 1)
+
+
+def brief(sx: ca.SX) -> str:
+    """An expression as short text for a message."""
+    if ca.n_nodes(sx) <= 60:
+        return str(sx)
+    names = [symbol.name() for symbol in ca.symvar(sx)]
+    return f"f({', '.join(names[:6])}{', …' if len(names) > 6 else ''})"
+
+
+def _product(other: Any, vector: Expression, transposed: bool) -> Expression:
+    """``other @ vector``, or ``vector @ other`` when ``transposed``."""
+    if not vector.is_array:
+        raise ModelError("@ needs an array of signals; use * with a single one.")
+    if hasattr(other, "toarray"):
+        other = other.toarray()
+    if isinstance(other, Expression) or np.ndim(other) == 1:
+        return (vector * other).sum()
+    matrix = np.asarray(other).T if transposed else np.asarray(other)
+    if matrix.ndim != 2 or matrix.shape[1] != len(vector):
+        raise ModelError(
+            f"A matrix of shape {np.shape(other)} cannot multiply {len(vector)} signals."
+        )
+    if matrix.dtype == object:
+        return as_expression([(vector * row).sum() for row in matrix])
+    columns, rows = np.nonzero(_finite(matrix).T)
+    starts = np.searchsorted(columns, np.arange(matrix.shape[1] + 1))
+    pattern = ca.Sparsity(*matrix.shape, starts.tolist(), rows.tolist())
+    sparse = ca.DM(pattern, ca.DM(matrix[rows, columns].astype(float)))
+    return Expression(ca.densify(ca.mtimes(sparse, vector.sx)), vector.scope, True)
+
+
+def _finite(value: Any) -> Any:
+    if not np.isfinite(value).all():
+        raise ModelError("A constant in an expression is NaN or infinite.")
+    return value
+
+
+def _shared_scope(parts: list[Expression]) -> Scope | None:
+    scopes = {part.scope for part in parts if part.scope is not None}
+    if len(scopes) > 1:
+        raise ModelError("Signals of two different models are combined in one expression.")
+    return scopes.pop() if scopes else None

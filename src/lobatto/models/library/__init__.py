@@ -1,0 +1,12 @@
+"""Ready-made models. Each is an ordinary model, built anew by the function of its name."""
+
+from collections.abc import Callable
+
+from lobatto.models.library.mechanics import pendulum
+from lobatto.models.library.reactors import cstr
+from lobatto.models.library.tanks import quadruple_tank, two_tanks
+from lobatto.models.model import Model
+
+READY_MADE: dict[str, Callable[[], Model]] = {
+    build.__name__: build for build in (cstr, pendulum, quadruple_tank, two_tanks)
+}

@@ -1,0 +1,46 @@
+"""Ready-made tank systems."""
+
+from lobatto.models.expressions import der
+from lobatto.models.functions import sqrt
+from lobatto.models.model import Model
+
+
+def quadruple_tank() -> Model:
+    """Johansson's four tanks: two pumps, each split between a lower and an upper tank.
+
+    The values and bounds are those from which Hedengren et al. (2014) start their fit.
+    """
+    model = Model("quadruple_tank")
+    gamma1 = model.parameter("gamma1", 0.43, bounds=(0.2, 0.8))
+    gamma2 = model.parameter("gamma2", 0.34, bounds=(0.2, 0.8))
+    c13 = model.parameter("c13", 0.071, bounds=(0.01, 0.2), unit="cm²")
+    c24 = model.parameter("c24", 0.057, bounds=(0.01, 0.2), unit="cm²")
+    km = model.parameter("km", 10.0, bounds=(3, 20), unit="cm³/(V s)")
+    kb = model.parameter("kb", 0.0, bounds=(-2, 2), unit="cm³/s")
+    qa, qb = (km * model.input(name, 3.0, bounds=(0, 10), unit="V") + kb for name in ("v1", "v2"))
+    h1, h2, h3, h4 = (
+        model.variable(f"h{i}", level, bounds=(1e-5, None), unit="cm")
+        for i, level in enumerate([12.6, 13.0, 4.8, 4.9], 1)
+    )
+    gravity = 981.0
+    o1, o2, o3, o4 = (
+        c * sqrt(2 * gravity * h) for c, h in [(c13, h1), (c24, h2), (c13, h3), (c24, h4)]
+    )
+    model.equation(28 * der(h1) == gamma1 * qa + o3 - o1, name="tank 1")
+    model.equation(32 * der(h2) == gamma2 * qb + o4 - o2, name="tank 2")
+    model.equation(28 * der(h3) == (1 - gamma2) * qb - o3, name="tank 3")
+    model.equation(32 * der(h4) == (1 - gamma1) * qa - o4, name="tank 4")
+    return model
+
+
+def two_tanks() -> Model:
+    """Two linear tanks in series, with the values of Buqueras Carbonell (2010)."""
+    model = Model("two_tanks")
+    c1, c2 = (model.parameter(name, 2.0, bounds=(0, None)) for name in ("C1", "C2"))
+    r1, r2 = (model.parameter(name, 0.5, bounds=(0, None)) for name in ("R1", "R2"))
+    q = model.input("q", 0.0, bounds=(0, 13))
+    h1, h2 = model.variable("h1", 0.0), model.variable("h2", 0.0)
+    between = (h1 - h2) / r1
+    model.equation(c1 * der(h1) == q - between, name="tank 1")
+    model.equation(c2 * der(h2) == between - h2 / r2, name="tank 2")
+    return model

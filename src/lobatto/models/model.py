@@ -1,0 +1,285 @@
+"""The model as a user writes it: continuous in time, and ignorant of how it will be solved."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lobatto._checks import Bounds, number, require_within
+from lobatto._errors import ModelError
+from lobatto._names import require_known, suggestion
+from lobatto.models.dae import Dae
+from lobatto.models.declarations import Group, Signal, Statement, caller, declare, element_names
+from lobatto.models.expressions import Expression, Relation, Scope, as_expression, column
+
+
+class Model:
+    """A system of differential and algebraic equations, with named signals.
+
+    A declaration returns the signal for use in equations. Given a list of values it makes an
+    array, whose elements are named ``name[0]``, ``name[1]`` and so on.
+    """
+
+    def __init__(self, name: str = "model") -> None:
+        self.name = name
+        self._scope = Scope()
+        self._signals: dict[str, Signal] = {}
+        self._groups: dict[str, Group] = {}
+        self._statements: list[Statement] = []
+        self._compiled: Dae | None = None
+
+    @property
+    def time(self) -> Expression:
+        """The time, for equations that depend on it."""
+        return Expression(self._scope.time, self._scope)
+
+    def parameter(
+        self,
+        name: str,
+        value: ArrayLike,
+        *,
+        bounds: Bounds | None = None,
+        unit: str = "",
+        nominal: float | None = None,
+    ) -> Expression:
+        """A constant that can be changed or estimated. ``nominal`` is its usual size."""
+        return self._declare("parameter", name, value, bounds, unit, nominal)
+
+    def input(
+        self,
+        name: str,
+        value: ArrayLike | None = None,
+        *,
+        bounds: Bounds | None = None,
+        unit: str = "",
+        nominal: float | None = None,
+    ) -> Expression:
+        """A signal that data or a controller drives; it has ``value`` where nothing does."""
+        return self._declare("input", name, value, bounds, unit, nominal)
+
+    def variable(
+        self,
+        name: str,
+        value: ArrayLike | None = None,
+        *,
+        bounds: Bounds | None = None,
+        unit: str = "",
+        nominal: float | None = None,
+    ) -> Expression:
+        """An unknown: a state that starts at ``value`` if its derivative is in an equation,
+        otherwise an algebraic variable for which ``value`` is a guess."""
+        return self._declare("variable", name, value, bounds, unit, nominal)
+
+    def output(self, name: str, expression: Any, *, unit: str = "") -> Expression:
+        """A named expression: it shows in results, and can be measured or controlled."""
+        expression = self._own(as_expression(expression))
+        names = element_names(name, len(expression) if expression.is_array else None)
+        signals = [Signal(each, "output", unit=unit) for each in names]
+        self._add(name, signals, Group("output", names, expression.is_array, expression.sx))
+        return self[name]
+
+    def equation(self, relation: Relation | Iterable[Relation], *, name: str | None = None) -> None:
+        """Add an equation (``==``) or an inequality (``<=``, ``>=``), or a list of them.
+
+        Messages refer to it by ``name`` or, without one, by its line in the source.
+        """
+        many = isinstance(relation, Iterable) and not isinstance(relation, (Expression, str))
+        relations: list[Any] = list(relation) if many else [relation]  # type: ignore[arg-type]
+        names = element_names(name, len(relations) if many else None) if name else None
+        file, line = caller()
+        self._statements += [
+            self._statement(each, names[i] if names else None, file, line)
+            for i, each in enumerate(relations)
+        ]
+        self._compiled = None
+
+    def copy(self, values: Mapping[str, ArrayLike] | None = None) -> Model:
+        """A model that can be extended on its own, with new ``values`` for some of its signals."""
+        twin = Model.__new__(Model)
+        twin.name, twin._scope, twin._compiled = self.name, self._scope, self._compiled
+        twin._signals, twin._groups = dict(self._signals), dict(self._groups)
+        twin._statements = list(self._statements)
+        settable = [s.name for s in self._signals.values() if s.kind != "output"]
+        for name, value in self._numbers(values, settable, "values").items():
+            signal = self._signals[name]
+            require_within(value, signal.low, signal.high, f"The value of {name!r}")
+            twin._signals[name] = replace(signal, value=value)
+        return twin
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The value of each parameter and input, and the start or guess of each variable."""
+        return {s.name: s.value for s in self._signals.values() if s.kind != "output"}
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of each signal that has one. Units label results; nothing is converted."""
+        return {s.name: s.unit for s in self._signals.values() if s.unit}
+
+    def __getitem__(self, name: str) -> Expression:
+        require_known(name, self._groups.keys() | self._signals.keys(), "signal")
+        if name not in self._groups:
+            array, _, index = name.rpartition("[")
+            return self[array][int(index[:-1])]
+        group = self._groups[name]
+        return Expression(group.sx, self._scope, group.is_array, group.rate)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._groups or name in self._signals
+
+    def __repr__(self) -> str:
+        kinds = [signal.kind for signal in self._signals.values()]
+        counts = ", ".join(f"{kind}s={kinds.count(kind)}" for kind in dict.fromkeys(kinds))
+        return f"Model({self.name!r}{', ' if counts else ''}{counts})"
+
+    # What follows serves the rest of the package, and is no part of the public interface.
+
+    @property
+    def _dae(self) -> Dae:
+        """The equations, counted and sorted; built once, and shared with copies."""
+        if self._compiled is None:
+            groups = list(self._groups.values())
+            self._compiled = Dae(self.name, self._scope.time, groups, self._statements)
+        return self._compiled
+
+    def _expand(self, given: Any, allowed: Iterable[str], argument: str) -> dict[str, Any]:
+        """A user's dict with its names checked, and each array's entry split among its elements."""
+        if given is None:
+            return {}
+        if not hasattr(given, "items"):
+            raise ModelError(f"{argument} must be a dict by name, not {given!r:.60}.")
+        allowed = dict.fromkeys(allowed)
+        expanded = {}
+        for name, value in given.items():
+            names = self._elements(name, allowed, argument)
+            if names != (name,) and isinstance(value, (list, tuple, np.ndarray)):
+                if len(value) != len(names):
+                    raise ModelError(
+                        f"{argument}: {name!r} has {len(names)} elements, "
+                        f"but {len(value)} values are given."
+                    )
+                expanded.update(zip(names, value, strict=True))
+            else:
+                expanded.update(dict.fromkeys(names, value))
+        return expanded
+
+    def _elements(self, name: Any, allowed: Mapping[str, Any], argument: str) -> tuple[str, ...]:
+        """The signals that ``name`` stands for, all of which must be ``allowed``."""
+        if not isinstance(name, str):
+            raise ModelError(f"{argument} takes the names of signals, not {name!r:.60}.")
+        names = self._groups[name].names if name in self._groups else (name,)
+        for each in names:
+            if each in allowed:
+                continue
+            if each not in self._signals:
+                problem = f"Unknown name {each!r} in {argument}."
+            else:
+                problem = f"{each!r} is {self._role(each)}, which {argument} does not take."
+            raise ModelError(f"{problem} {suggestion(each, allowed)}")
+        return names
+
+    def _numbers(self, given: Any, allowed: Iterable[str], argument: str) -> dict[str, float]:
+        return {
+            name: number(value, f"{argument}: {name!r}")
+            for name, value in self._expand(given, allowed, argument).items()
+        }
+
+    def _role(self, name: str) -> str:
+        kind = self._signals[name].kind
+        if kind == "variable" and self._compiled is not None:
+            kind = "state" if name in self._compiled.states else "algebraic variable"
+        return f"{'an' if kind[0] in 'aio' else 'a'} {kind}"
+
+    def _own(self, expression: Expression) -> Expression:
+        if expression.scope not in (None, self._scope):
+            raise ModelError(f"This expression belongs to another model than {self.name!r}.")
+        return expression
+
+    def _statement(self, relation: Any, name: str | None, file: str, line: int) -> Statement:
+        if not isinstance(relation, Relation):
+            raise ModelError(
+                f"Line {line}: an equation compares the model's signals with ==, <= or >=; "
+                f"this is {relation!r:.80}."
+            )
+        difference = self._own(relation.difference)
+        is_equality = relation.sense == "=="
+        return Statement(difference.sx, is_equality, difference.is_array, name, file, line)
+
+    def _declare(
+        self, kind: str, name: str, value: Any, bounds: Any, unit: str, nominal: float | None
+    ) -> Expression:
+        signals, is_array = declare(kind, name, value, bounds, unit, nominal)
+        names = tuple(signal.name for signal in signals)
+        self._add(name, signals, self._symbols(kind, names, is_array))
+        return self[name]
+
+    def _symbols(self, kind: str, names: tuple[str, ...], is_array: bool) -> Group:
+        sx, rate = column(ca.SX.sym(str(name)) for name in names), None
+        if kind == "variable":
+            rate = column(ca.SX.sym(f"der({name})") for name in names)
+            self._scope.variables.append(sx)
+            self._scope.rates.append(rate)
+        elif kind == "input":
+            self._scope.inputs.append(sx)
+        return Group(kind, names, is_array, sx, rate)
+
+    def _add(self, name: str, signals: list[Signal], group: Group) -> None:
+        if not isinstance(name, str) or not name.strip():
+            raise ModelError(f"A signal's name must be text, not {name!r}.")
+        if name == "time":
+            raise ModelError("The name 'time' is taken: the time is model.time.")
+        for each in (name, *group.names):
+            if each in self:
+                raise ModelError(f"The name {each!r} is declared twice in {self.name!r}.")
+        self._signals.update((signal.name, signal) for signal in signals)
+        self._groups[name] = group
+        self._compiled = None
+
+    def __copy__(self) -> Model:
+        return self.copy()
+
+    def __deepcopy__(self, memo: Any) -> Model:
+        return self.copy()
+
+    def __getstate__(self) -> tuple[str, dict[str, Signal], list[Any], list[Any], str]:
+        # Symbols pickled one by one lose their identity; inside one function they keep it.
+        groups = list(self._groups.values())
+        parts = [g.sx for g in groups if g.kind == "output"]
+        parts += [statement.residual for statement in self._statements]
+        return (
+            self.name,
+            self._signals,
+            [(name, g.kind, g.names, g.is_array) for name, g in self._groups.items()],
+            [replace(statement, residual=None) for statement in self._statements],
+            ca.Function("model", [self._leaves(groups)], parts).serialize(),
+        )
+
+    def __setstate__(self, state: tuple[str, dict[str, Signal], list[Any], list[Any], str]) -> None:
+        self.name, self._signals, declared, statements, serialized = state
+        self._scope, self._compiled = Scope(), None
+        groups = {name: self._symbols(*rest) for name, *rest in declared if rest[0] != "output"}
+        leaves = self._leaves(groups.values())
+        parts = iter(ca.Function.deserialize(serialized).call([leaves]))
+        self._groups = {
+            name: groups[name] if name in groups else Group(kind, names, is_array, next(parts))
+            for name, kind, names, is_array in declared
+        }
+        self._statements = [replace(each, residual=next(parts)) for each in statements]
+
+    def _leaves(self, groups: Iterable[Group]) -> ca.SX:
+        symbols = [part for g in groups if g.kind != "output" for part in (g.sx, g.rate)]
+        return column([self._scope.time, *(part for part in symbols if part is not None)])
+
+
+def require_model(model: Any) -> Model:
+    """``model``, or an error that says how to get one."""
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"Expected a Model, not {model!r:.60}. Write one with lb.Model, or use lb.load."
+        )
+    return model

@@ -1,0 +1,71 @@
+"""A model's numbers for one task: its own, with what the caller changed, as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lobatto._checks import require_within
+from lobatto.models.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Vector:
+    """Some signals' values, bounds and usual sizes, in the order of ``names``."""
+
+    names: tuple[str, ...]
+    value: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    nominal: np.ndarray
+
+    def as_dict(self) -> dict[str, float]:
+        """The values by name."""
+        return dict(zip(self.names, self.value.tolist(), strict=True))
+
+
+def vector(
+    model: Model, names: Iterable[str], changed: Mapping[str, float] | None = None
+) -> Vector:
+    """The named signals, with the ``changed`` values in place of the model's."""
+    signals = [model._signals[name] for name in names]
+    changed = changed or {}
+    value = np.array([changed.get(s.name, s.value) for s in signals], dtype=float)
+    sizes = np.maximum(np.abs(value), [abs(s.value) for s in signals])
+    # A signal that starts at zero is taken to be of size one, or less if all the others are.
+    unknown = min(1.0, sizes.max(initial=0.0)) or 1.0
+    return Vector(
+        tuple(s.name for s in signals),
+        value,
+        np.array([s.low for s in signals], dtype=float),
+        np.array([s.high for s in signals], dtype=float),
+        np.array([s.nominal or size or unknown for s, size in zip(signals, sizes, strict=True)]),
+    )
+
+
+def parameter_values(model: Model, given: Any, argument: str = "parameters") -> Vector:
+    """The parameters, with those in a user's dict changed."""
+    names = model._dae.parameters
+    changed = model._numbers(given, names, argument)
+    _require_bounds(model, changed, "The parameter")
+    return vector(model, names, changed)
+
+
+def variable_values(model: Model, given: Any, argument: str = "initial") -> Vector:
+    """The states and then the algebraic guesses, with those in a user's dict changed.
+
+    The dict may name inputs too: their values before the start, which only a delay would see.
+    """
+    dae = model._dae
+    changed = model._numbers(given, (*dae.variables, *dae.inputs), argument)
+    _require_bounds(model, changed, "The start of")
+    return vector(model, (*dae.states, *dae.algebraics), changed)
+
+
+def _require_bounds(model: Model, values: Mapping[str, float], what: str) -> None:
+    for name, value in values.items():
+        signal = model._signals[name]
+        require_within(value, signal.low, signal.high, f"{what} {name!r}")
