@@ -1,0 +1,57 @@
+"""What a cell of text looks like: a number, a time, a gap or something else."""
+
+from __future__ import annotations
+
+import re
+
+# A column of text is kept as one string, at a tenth of the memory of a list of strings, and is
+# searched at the speed of C. No cell holds the separator, since binary files are refused.
+SEPARATOR = "\0"
+
+GAPS = frozenset(
+    word.strip()
+    for word in """
+    |-|--|---|–|—|.|?|??|???|*|***|na|n/a|n.a.|n.a|n/d|nd|n.d.|<na>|nan|-nan|+nan|nan(ind)|-nan(ind)
+    |1.#qnan|-1.#qnan|1.#ind|-1.#ind|nat|null|(null)|\\n|nil|none|missing|undefined|unknown
+    |#n/a|#na|#n/a n/a|#nv|#value!|#div/0!|#num!|#ref!|#name?|#null!|#wert!|#zahl!
+    |bad|bad input|bad value|bad data|bad quality|bad total|i/o timeout|timeout|no data|no sample
+    |no result|no good data|comm fail|calc failed|calc off|scan off|intf shut|shutdown|configure
+    |pt created|not connect|arc off-line|out of serv|over range|under range|invalid|error|err
+    |failed|overflow
+    """.split("|")
+)
+SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
+
+_NUMBER = (
+    r"[-+−]?(?:\d{1,3}(?:[ '’\xa0\u202f]\d{3})+|\d+|(?=[.,]\d))(?:[.,]\d+)*\.?(?:[ed][-+]?\d+)?"
+)
+CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?:\s?[ap]\.?m\b\.?)?(?:\s?(?:z|utc|gmt|[-+]\d\d:?\d\d)\b)?"
+DATE = (
+    r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"
+    r"|\d{1,2}[-/ ][a-z]{3,9}[-/ ]\d{2,4}"
+    r"|[a-z]{3,9}\.? \d{1,2},? \d{4})"
+)
+_MOMENT = rf"{CLOCK}|{DATE}(?:(?:t|,?\s+){CLOCK}(?: [a-z]{{3,4}}|[-+]\d\d)?)?"
+_VALUE = re.compile(rf"'?(?:{_NUMBER}|{_MOMENT})", re.IGNORECASE)
+_LONGEST_VALUE = 400
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell is a number, a clock time or a date, in any convention."""
+    return len(cell) < _LONGEST_VALUE and _VALUE.fullmatch(cell.strip()) is not None
+
+
+def is_moment(cell: str) -> bool:
+    """Whether a cell is a clock time or a date."""
+    return is_value(cell) and re.fullmatch(_MOMENT, cell.strip(), re.IGNORECASE) is not None
+
+
+def is_gap(cell: str) -> bool:
+    """Whether a cell is empty, or one of the usual ways to say that there is no value."""
+    return cell.strip().casefold() in GAPS
+
+
+def quoted(cell: object) -> str:
+    """A cell as a message shows it: quoted, and cut short if long."""
+    text = str(cell).strip()
+    return repr(text if len(text) <= 60 else text[:57] + "...")
