@@ -18,13 +18,12 @@ GAPS = frozenset(
     |no result|no good data|comm fail|calc failed|calc off|scan off|intf shut|shutdown|configure
     |pt created|not connect|arc off-line|out of serv|over range|under range|invalid|error|err
     |failed|overflow
-    """.split("|")
+    """.split("|")  # noqa: SIM905 - a line for each of 70 words would bury the module
 )
 SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 
-_NUMBER = (
-    r"[-+−]?(?:\d{1,3}(?:[ '’\xa0\u202f]\d{3})+|\d+|(?=[.,]\d))(?:[.,]\d+)*\.?(?:[ed][-+]?\d+)?"
-)
+_WHOLE = r"\d{1,3}(?:[ '’\xa0\u202f\u2009.,]\d{3})+|\d+|(?=[.,]\d)"
+_NUMBER = rf"[-+−–]?(?:{_WHOLE})(?:[.,．]\d+|\.)?(?:[ed][-+−]?\d+)?"
 CLOCK = r"\d+:\d\d(?::\d\d)?(?:[.,]\d+)?(?:\s?[ap]\.?m\b\.?)?(?:\s?(?:z|utc|gmt|[-+]\d\d:?\d\d)\b)?"
 DATE = (
     r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}"

@@ -165,7 +165,7 @@ def _across_midnight(seconds: np.ndarray, first: str) -> np.ndarray:
     # Spreadsheets show a stamp with fractions as mm:ss.0, which wraps each hour.
     period = _HOUR if re.fullmatch(r"\s*\d+:\d\d[.,]\d+\s*", first) else _DAY
     steps = np.diff(seconds)
-    if seconds.max() > period or not steps.any():
+    if seconds.max() > period or (steps >= 0).all():
         return seconds
     turns = np.where(np.abs(steps) > period / 2, -np.sign(steps), 0)
     direction = np.sign(np.sign(steps + period * turns).sum()) or 1
@@ -215,19 +215,28 @@ def _steady(table: Table, local: np.ndarray, fraction: np.ndarray) -> np.ndarray
             "forward. If this clock never changes, use time_zone='UTC'."
         )
     early, late = np.minimum(summer, winter), np.maximum(summer, winter)
+    if np.sign(np.diff(local + fraction)).sum() < 0:
+        return _untangle(early[::-1], late[::-1], fraction[::-1])[::-1]
+    return _untangle(early, late, fraction)
+
+
+def _untangle(early: np.ndarray, late: np.ndarray, fraction: np.ndarray) -> np.ndarray:
+    """For rows in an hour that came twice, the pass that makes the steps most even."""
+    seconds = early.copy()
+    usual = float(np.median(np.diff(early + fraction))) if len(early) > 1 else 0.0
     twice = np.flatnonzero(early != late)
-    steps = np.diff(local + fraction)
-    newest_first = np.sign(steps).sum() < 0
     for run in np.split(twice, np.flatnonzero(np.diff(twice) > 1) + 1) if len(twice) else []:
-        # The hour that came twice: its second pass starts where the clock steps back.
-        back = steps[run[:-1]] * (-1 if newest_first else 1)
-        if len(back) and (back.min() < 0 or (len(run) == 2 and back[0] == 0)):
-            turn = int(back.argmin()) + 1
-            second = run[:turn] if newest_first else run[turn:]
-            early[second] = late[second]
-        elif run[0 if not newest_first else -1] in (0, len(local) - 1):
-            early[run] = late[run]  # the record starts here, so no time is lost before it
-    return early
+        around = np.arange(max(run[0] - 1, 0), min(run[-1] + 2, len(early)))
+        back = np.diff(early[run] + fraction[run])
+        turns = [run[-1] + 1, run[0], *([run[back.argmin() + 1]] if len(back) else [])]
+        ways = [np.where(around < turn, early[around], late[around]) for turn in turns]
+        seconds[around] = min(ways, key=lambda way: _unevenness(way + fraction[around], usual))
+    return seconds
+
+
+def _unevenness(seconds: np.ndarray, usual: float) -> tuple[int, float]:
+    steps = np.diff(seconds)
+    return int((steps < 0).sum()), float(np.square(steps - usual).sum())
 
 
 def _in_utc(stamps: pd.DatetimeIndex, zone: str, summer: bool) -> np.ndarray:

@@ -87,12 +87,14 @@ def decode(content: bytes, encoding: str | None, source: str) -> tuple[str, str 
         text = content.decode(guess, "replace")
     text = text.lstrip("\ufeff").rstrip("\0\x1a")  # loggers pad with NUL; DOS ends with Ctrl-Z
     if "\0" in text:
-        _require_text("\0", source)
+        row = text.count("\n", 0, text.index("\0")) + 1
+        raise DataError(f"{source}, row {row}: the text is damaged by NUL bytes. Remove that row.")
     return text, guess
 
 
 def _require_text(text: str, source: str) -> None:
-    if _CONTROL.search(text.rstrip("\0") or text):
+    text = text.rstrip("\0") or text
+    if len(_CONTROL.findall(text)) > len(text) / 50:
         raise DataError(
             f"{source} is a binary file, not a table. Save it as .csv or .xlsx; "
             "if it is text, give its encoding=."
@@ -118,6 +120,9 @@ def _code_page(content: bytes) -> str:
     code page, so a wrong guess can spoil a name but never a number.
     """
     head = content[: 8 * _PROBE]
+    lenient = head.decode("utf-8", "ignore")
+    if len(lenient) - len(lenient.encode("ascii", "ignore")) > len(head) - len(lenient.encode()):
+        return "utf-8"  # with a stray byte, which spoils only its own cell
     if not re.search(rb"[\x80-\xff]{4}", head):
         return "cp1252"
     from charset_normalizer import from_bytes

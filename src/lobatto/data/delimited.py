@@ -15,6 +15,7 @@ Record = tuple[int, list[str]]  # the row's number in the file, and its cells
 COMMENT = re.compile(r"\s*(?:#(?!N/?A|NV|[A-Z/0]+[!?])|%|//|!)+\s*")
 _DELIMITERS = ("\t", ";", "|", ",", " ")  # a tie goes to the earlier
 _SAMPLE = 8
+_LONGEST_HEADER = 20_000
 
 
 def split_lines(text: str, source: str) -> list[str]:
@@ -97,18 +98,21 @@ def preamble(
         if marker and not line[marker.end() :].startswith(delimiter):
             comments.add(index)
             line = line[marker.end() :]
-        if opened and line.count('"') % 2:  # a name that was wrapped within its cell
+        if opened and '"' in line:  # a name that was wrapped within its cell
             line, above[-1] = f"{opened} {line}", []
-        opened = line if line.count('"') % 2 else ""
+        opened = line if _ends_in_quotes(line, delimiter) and len(line) < _LONGEST_HEADER else ""
         above.append(_split_heading(line, delimiter, width))
     return above, comments
 
 
-def records(lines: list[str], start: int, delimiter: str, source: str) -> Iterator[Record]:
+def records(
+    lines: list[str], start: int, delimiter: str, is_data: Callable[[list[str]], bool], source: str
+) -> Iterator[Record]:
     """The rows from line ``start`` on, without comments. A quoted cell may span lines."""
     numbered = enumerate(lines[start:], start + 1)
     for row, line in numbered:
-        if not line[:1].isdigit() and COMMENT.match(line):
+        marked = not line[:1].isdigit() and COMMENT.match(line)
+        if marked and not is_data(split_line(line, delimiter)):  # "#3" may be a batch's name
             continue
         if '"' in line and delimiter != " " and _ends_in_quotes(line, delimiter):
             line = _complete(line, numbered, delimiter, f"{source}, row {row}")

@@ -74,7 +74,7 @@ def find_heading(above: list[list[str]], comments: set[int], shape: Shape, space
     named = [i for i in plain if not _is_units(above[i])] or plain
     named = named or ([] if spaced else candidates)
     if not (timed or named):
-        begun = (i for i, cells in enumerate(above) if i not in comments and _timed(cells, shape))
+        begun = (i for i, row in enumerate(above) if i not in comments and _faulty_data(row, shape))
         return Heading((), (), next(begun, len(above)))
     at = ([i for i in timed if not _is_units(above[i])] or timed or named)[-1]
     units: Sequence[str] = ()
@@ -103,6 +103,12 @@ def _could_be_header(cells: Sequence[str], shape: Shape, spaced: bool) -> bool:
 
 def _timed(cells: Sequence[str], shape: Shape) -> bool:
     return len(cells) > shape.values[0] and is_value(cells[shape.values[0]]) and len(cells) > 1
+
+
+def _faulty_data(cells: Sequence[str], shape: Shape) -> bool:
+    """Whether a row is data with a gap or a fault, which must not pass for a title."""
+    rest = [cells[i] for i in shape.values[1:]] if len(cells) == shape.width else []
+    return _timed(cells, shape) or (len(rest) > 1 and all(map(is_value, rest)))
 
 
 def _has_numbers(cells: Sequence[str], shape: Shape) -> bool:
@@ -173,9 +179,9 @@ def _to_width(cells: list[str], width: int, shape: Shape, spaced: bool, place: s
         return cells + [""] * (width - len(cells))
     last = cells[width - 1]
     remark = width - 1 not in shape.values and not is_value(last) and not is_gap(last)
-    if remark or not any(is_value(cell) for cell in cells[width:] if cell.strip()):
-        if remark or not spaced or all(map(is_value, cells[:width])):
-            return cells[:width]
+    in_place = not spaced or all(map(is_value, cells[:width]))
+    if remark or (in_place and not any(map(is_value, cells[width:]))):
+        return cells[:width]
     raise DataError(
         f"{place} has {len(cells)} cells where {width} are expected. If commas separate both the "
         "cells and the decimals, save the file with semicolons; otherwise mend the row, or give "

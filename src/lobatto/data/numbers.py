@@ -14,6 +14,7 @@ from lobatto.data.table import Table
 
 _OTHER = {".": ",", ",": "."}
 _TIDY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
+_TIDY |= {wide: chr(wide - 0xFEE0) for wide in range(0xFF01, 0xFF5F)}  # full-width forms
 _SENTINELS = (-999.0, -999.25, -999.9, -9999.0, -99999.0)
 
 
@@ -26,38 +27,56 @@ def _either_way(mark: str) -> str:
     return rf"[1-9]\d{{0,2}}[{mark}]\d{{3}}"
 
 
+def _grouped(mark: str) -> str:
+    """Matches 1,234.5 and 1,234,567 for a decimal ``mark`` of "."."""
+    other = _OTHER[mark]
+    return rf"\d{{1,3}}(?:[{other}]\d{{3}})+(?:[{mark}]\d+|[{other}]\d{{3}})"
+
+
 def _shows_decimal(text: str, mark: str) -> bool:
     """Whether any cell of a column can only be read with ``mark`` as its decimal mark."""
-    other = _OTHER[mark]
     plain = rf"(?!{_either_way(mark)}\s*(?:\0|$))[\d '’\xa0\u202f]*[{mark}]\d+(?:[eEdD][-+]?\d+)?"
-    grouped = rf"\d{{1,3}}(?:[{other}]\d{{3}})+(?:[{mark}]\d+|[{other}]\d{{3}})"
-    return ("." in text or "," in text) and bool(re.search(_cell(f"{plain}|{grouped}"), text))
+    pattern = _cell(f"{plain}|{_grouped(mark)}")
+    return ("." in text or "," in text) and bool(re.search(pattern, text))
 
 
 def _decimal_mark(table: Table, position: int, text: str) -> str:
     """The column's decimal mark, from its own cells or else from the rest of the table."""
     if table.options.decimal:
         return table.options.decimal
-    if "," not in text and (table.delimiter == "," or not table.from_file):
+    if "," not in text and (table.delimiter == "," or not table.from_file or "." not in text):
         return "."
-    if own := [mark for mark in ".," if _shows_decimal(text, mark)]:
-        return own[0]
-    doubtful = re.search(_cell(_either_way(".,")), text)
-    if doubtful is None:
+    for mark in sorted(".,", key=lambda mark: mark not in text):
+        if _shows_decimal(text, mark):
+            # Beside 2.5, 1,234 is as likely a slip as a thousand, unless others are grouped.
+            other = _OTHER[mark]
+            doubtful = other in text and re.search(_cell(_either_way(other)), text)
+            if not doubtful or re.search(_cell(_grouped(mark)), text):
+                return mark
+            raise _ambiguous(table, position, doubtful)
+    if (doubtful := re.search(_cell(_either_way(".,")), text)) is None:
         return "."
     mark = "," if "," in doubtful[0] else "."
-    texts = [column for column in table.columns if isinstance(column, str)]
-    shown = {each for each in ".," if any(_shows_decimal(other, each) for other in texts)}
+    shown = _marks_shown(table)
     if shown == {mark}:
         return mark
     if shown == {"."} and table.delimiter == ",":
         return "."
-    if not shown and mark == "." and table.delimiter != ";":
+    if not shown and "," not in text and table.delimiter != ";":
         return "."
-    place = table.place(text.count(SEPARATOR, 0, doubtful.end()))
-    raise DataError(
-        f"{place}: {quoted(doubtful[0].strip(SEPARATOR))} in {table.headers[position]!r} is "
-        f"ambiguous, as its {mark!r} could mark decimals or thousands. Give the decimal mark: "
+    raise _ambiguous(table, position, doubtful)
+
+
+def _marks_shown(table: Table) -> set[str]:
+    texts = [column for column in table.columns if isinstance(column, str)]
+    return {mark for mark in ".," if any(mark in t and _shows_decimal(t, mark) for t in texts)}
+
+
+def _ambiguous(table: Table, position: int, cell: re.Match[str]) -> DataError:
+    place = table.place(cell.string.count(SEPARATOR, 0, cell.end()))
+    return DataError(
+        f"{place}: {quoted(cell[0].strip(SEPARATOR))} in {table.headers[position]!r} is ambiguous, "
+        "as its mark could be for decimals or for thousands. Give the decimal mark: "
         "read_table(..., decimal=',') or decimal='.'."
     )
 
@@ -134,7 +153,7 @@ def doubts(table: Table, found: dict[int, np.ndarray]) -> list[str]:
             if odd.any() and not (values[~odd] < -500).any():
                 warnings.append(
                     f"{table.place(int(odd.argmax()))}: {values[odd][0]:g} in {header!r} was taken "
-                    f"as a value. If it marks a gap, use read_table(..., gaps=[{values[odd][0]:g}])."
+                    f"as a value. If it is a gap, use read_table(..., gaps=[{values[odd][0]:g}])."
                 )
     if total:
         warnings.append(

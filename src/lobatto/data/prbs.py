@@ -6,8 +6,8 @@ A shift register of m bits gives a sequence s of ±1 with period N = 2^m − 1, 
 
 Each of n inputs takes the same sequence, shifted by about N/n, so that over a period they are
 uncorrelated at every lag short of that. A record is seldom a whole period, so several starting
-points are tried, in the periods just shorter and just longer than the record, and the one with
-the least correlation over the record itself is kept.
+points are tried, in the periods just shorter and just longer than the record, until the
+correlation over the record itself is small.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ from lobatto._checks import number, whole_number
 from lobatto._errors import DataError, ModelError
 
 _LAGS = 5  # in dwells
+_GOOD_ENOUGH = 0.7  # of the standard deviation of the correlation between coin tosses
 _MOST_TRIALS = 200
 _WORK = 5e7  # multiplications to spend on the trials; long records need few
 
@@ -113,10 +114,18 @@ def _sequences(count: int, inputs: int, rng: np.random.Generator) -> np.ndarray:
         spacing = len(period) // inputs
         shifts = spacing * np.arange(inputs) + rng.integers(0, spacing // 4 + 1, inputs)
         start = rng.integers(len(period))
-        return period[(start + shifts[:, None] + np.arange(count)) % len(period)]
+        rows = period[(start + rng.permutation(shifts)[:, None] + np.arange(count)) % len(period)]
+        return rows * rng.choice([-1, 1], (inputs, 1))
 
-    tried = (trial(periods[i % len(periods)]) for i in range(trials))
-    return min(tried, key=lambda rows: _worst_correlation(rows, lags))
+    # Always taking the very best would give every seed the same signals.
+    best, least = np.empty(0), np.inf
+    for attempt in range(trials):
+        rows = trial(periods[attempt % len(periods)])
+        if (worst := _worst_correlation(rows, lags)) < least:
+            best, least = rows, worst
+        if least < _GOOD_ENOUGH / np.sqrt(count):
+            break
+    return best
 
 
 def _worst_correlation(rows: np.ndarray, lags: int) -> float:

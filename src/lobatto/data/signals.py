@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
@@ -96,11 +97,17 @@ def read_signals(
     for name, position in status.items():
         values[name][np.nan_to_num(parsed[position][order]) == 0] = np.nan
     order, time, values, merged = settle_repeats(table, order, time[order], values)
+    unused = tuple(header for i, header in free.items() if i not in parsed)
+    if table.guessed_encoding and re.search(r"[^\0-\x7f°µ²³]", "".join(unused)):
+        warnings.append(
+            f"{table.source} was read as {table.guessed_encoding}. If a header was not recognised, "
+            "give the file's own with read_table(..., encoding=...)."
+        )
     return Signals(
         time=time,
         values=values,
         headers={name: table.headers[position] for name, position in chosen.items()},
-        unused=tuple(header for i, header in free.items() if i not in parsed),
+        unused=unused,
         source=table.source,
         warnings=(*table.warnings, *warnings, *doubts(table, parsed), *merged),
         rows=table.rows[order],

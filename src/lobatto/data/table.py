@@ -42,6 +42,7 @@ class Table:
     named: bool = True
     from_file: bool = False
     delimiter: str | None = None
+    guessed_encoding: str | None = None
     options: ReadOptions = field(default_factory=ReadOptions)
     warnings: tuple[str, ...] = ()
 
@@ -107,11 +108,7 @@ def read_table(
     del content
     lines = delimited.split_lines(text, file.name)
     del text
-    table = _from_lines(lines, file.name, options)
-    if guess and re.search(r"[^\0-\x7f°µ²³]", "".join(table.headers)):
-        note = f"{file.name} was read as {guess}. If its headers look wrong, give its encoding=."
-        return replace(table, warnings=(*table.warnings, note))
-    return table
+    return replace(_from_lines(lines, file.name, options), guessed_encoding=guess)
 
 
 def _refuse(options: ReadOptions, names: tuple[str, ...], what: str) -> None:
@@ -135,7 +132,7 @@ def _from_lines(lines: list[str], source: str, options: ReadOptions) -> Table:
         raise _no_data(source, any(line.strip() for line in head))
     above, comments = delimited.preamble(head, mark, shape.width, shape.fits)
     heading = layout.find_heading(above, comments, shape, mark == " ")
-    body = delimited.records(lines, heading.start, mark, source)
+    body = delimited.records(lines, heading.start, mark, shape.fits, source)
     return _assemble(body, heading, shape, mark, source, options)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
 
 import numpy as np
@@ -26,7 +27,7 @@ def _holds_moments(table: Table, position: int) -> bool:
     if not isinstance(column, str):
         return column.dtype.kind in "Mm"
     first = _first_cell(table, position)
-    return ":" in first or is_moment(first)
+    return bool(re.search(r"\d:\d\d", first)) or is_moment(first)
 
 
 def find_time(table: Table, names: Collection[str], taken: Collection[int]) -> int:
@@ -48,6 +49,8 @@ def find_time(table: Table, names: Collection[str], taken: Collection[int]) -> i
         return best[0]
     if 0 in free and (not table.named or _holds_moments(table, 0)):
         return 0
+    if len(stamped := [i for i in free if _holds_moments(table, i)]) == 1:
+        return stamped[0]
     raise DataError(
         f"{table.source} has no column of times among {listing(table.headers)}. Head one 'time', "
         f"or say which it is, as in columns={{'time': {next(iter(free.values()), 0)!r}}}."
@@ -100,7 +103,7 @@ def read_time(table: Table, positions: tuple[int, ...]) -> tuple[np.ndarray, lis
         _require_present(table, np.isnan(time))
         idle = [name for name in ("time_unit", "time_zone") if getattr(options, name)]
         note = "{}: the times are numbers and were used as they are, so {}= had no effect."
-        return time, [note.format(table.source, name) for name in idle]
+        return time, [note.format(table.source, name) for name in idle] + _day_numbers(table, time)
     if isinstance(column, str):
         header = f"{table.headers[position]} {table.unit(position)}"
         seconds, warnings = read_stamps(table, _cells(table, positions), header)
@@ -109,6 +112,18 @@ def read_time(table: Table, positions: tuple[int, ...]) -> tuple[np.ndarray, lis
     if column.dtype.kind == "m":
         return column / np.timedelta64(1, "s") / unit, []
     return read_datetimes(table, column) / unit, []
+
+
+def _day_numbers(table: Table, time: np.ndarray) -> list[str]:
+    """A warning if the times look like a spreadsheet's dates, from 2000 to 2064, unformatted."""
+    if not (table.from_file and 36_526 < time.min() < time.max() < 60_000):
+        return []
+    if np.median(np.abs(np.diff(time))) > 1.5:
+        return []
+    return [
+        f"{table.source}: times such as {time[0]:.15g} were used as they are. If they are a "
+        "spreadsheet's dates, they count days: format them as dates and save the file again."
+    ]
 
 
 def _require_present(table: Table, missing: np.ndarray) -> None:

@@ -18,7 +18,7 @@ def _as_text(cell: Any) -> Any:
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Write ``frame`` atomically, at full precision, with its index unless that only counts rows."""
+    """Write ``frame`` atomically, at full precision, with its index unless that counts rows."""
     if any(frame.index.names) or not isinstance(frame.index, pd.RangeIndex):
         frame = frame.reset_index(allow_duplicates=True)
     safe = frame.copy(deep=False)
