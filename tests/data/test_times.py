@@ -60,6 +60,15 @@ def test_date_and_time_in_two_columns(read, mark):
     assert signals.unused == ()
 
 
+def test_compact_dates_and_a_frame_with_dates_apart(read):
+    assert read(["20240131", "20240201"], "Date", time_unit="d").time.tolist() == [0, 1]
+    stamps = ["20240131;10:00:00", "20240202;11:00:00"]
+    assert read(stamps, "Date;Time", time_unit="h").time.tolist() == [0, 49]
+    dates = pd.to_datetime(["2024-01-31", "2024-02-02"])
+    frame = pd.DataFrame({"Date": dates, "Time": [dt.time(10), dt.time(11)]})
+    assert read_signals(frame, []).time.tolist() == [0, 49 * 3600]
+
+
 def test_dates_alone_and_durations(read):
     assert read(written("%Y-%m-%d", step=86400), time_unit="d").time.tolist() == [0, 1, 2, 3]
     assert read(["0:00:00", "13:00:00", "49:00:00"], time_unit="h").time.tolist() == [0, 13, 49]

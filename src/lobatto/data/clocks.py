@@ -142,6 +142,7 @@ def _days(table: Table, dates: list[str]) -> np.ndarray:
 def _day(date: str, day_first: bool, by_custom: bool) -> int | None:
     if span := re.fullmatch(r"(\d+) days?", date):  # a duration, as pandas writes it
         return int(span[1])
+    date = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1-\2-\3", date)
     fields = re.findall(r"\d+|[^\W\d]+", re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*", "", date))
     try:
         a, b, c = fields

@@ -19,7 +19,8 @@ _SENTINELS = (-999.0, -999.25, -999.9, -9999.0, -99999.0)
 
 
 def _cell(pattern: str) -> str:
-    return rf"(?:^|\0)\s*[-+−]?(?:{pattern})\s*(?=\0|$)"
+    """``pattern`` as a whole cell. Padding is never given back, which would take quadratic time."""
+    return rf"(?:^|\0)\s*(?!\s)[-+−]?(?:{pattern})\s*(?=\0|$)"
 
 
 def _either_way(mark: str) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from lobatto._errors import DataError
 from lobatto._names import listing
-from lobatto.data.cells import SEPARATOR, is_gap, is_moment, quoted
+from lobatto.data.cells import CLOCK, SEPARATOR, is_gap, is_moment, quoted
 from lobatto.data.clocks import read_datetimes, read_stamps
 from lobatto.data.headers import fold, is_date_header, match, split_unit, time_rank
 from lobatto.data.numbers import read_numbers
@@ -19,7 +19,17 @@ from lobatto.data.table import Table
 
 def _first_cell(table: Table, position: int) -> str:
     column = table.columns[position]
-    return column[:200].split(SEPARATOR, 1)[0].strip() if isinstance(column, str) else ""
+    if isinstance(column, str):
+        return column[:200].split(SEPARATOR, 1)[0].strip()
+    return str(column[0].astype("datetime64[D]")) if column.dtype.kind == "M" else ""
+
+
+def _texts(table: Table, position: int) -> list[str]:
+    """The cells of a column of text, or the dates of a column of datetimes."""
+    column = table.columns[position]
+    if isinstance(column, str):
+        return column.split(SEPARATOR)
+    return [str(day) for day in column.astype("datetime64[D]")]
 
 
 def _holds_moments(table: Table, position: int) -> bool:
@@ -27,6 +37,8 @@ def _holds_moments(table: Table, position: int) -> bool:
     if not isinstance(column, str):
         return column.dtype.kind in "Mm"
     first = _first_cell(table, position)
+    if re.fullmatch(r"(19|20)\d{6}", first) and is_date_header(table.headers[position]):
+        return True
     return bool(re.search(r"\d:\d\d", first)) or is_moment(first)
 
 
@@ -75,7 +87,9 @@ def time_columns(table: Table, position: int) -> tuple[int, ...]:
     beside = [i for i in firsts if abs(i - position) == 1 or is_date_header(table.headers[i])]
     own = firsts[position]
     for i in beside:
-        if i != position and is_moment(firsts[i]):
+        if i != position and firsts[i]:
+            if is_date_header(table.headers[i]) and re.fullmatch(CLOCK, own, re.IGNORECASE):
+                return (i,) if is_moment(firsts[i]) and own in firsts[i] else (i, position)
             if is_moment(f"{firsts[i].removesuffix(' 00:00:00')} {own}") and ":" in own:
                 return i, position
             if is_moment(f"{own.removesuffix(' 00:00:00')} {firsts[i]}") and ":" in firsts[i]:
@@ -84,7 +98,7 @@ def time_columns(table: Table, position: int) -> tuple[int, ...]:
 
 
 def _cells(table: Table, positions: tuple[int, ...]) -> list[str]:
-    *dates, clocks = (str(table.columns[i]).split(SEPARATOR) for i in positions)
+    *dates, clocks = (_texts(table, i) for i in positions)
     if not dates:
         return clocks
     return [
