@@ -1,6 +1,13 @@
 """Everything that ``lobatto`` exports. A name that has been released stays for good."""
 
 from lobatto._errors import DataError, LobattoError, LobattoWarning, ModelError, SolveError
+from lobatto.collocation.losses import L1, Squared
+from lobatto.collocation.method import Collocation
+from lobatto.data.prbs import prbs
+from lobatto.data.table import read_table
+from lobatto.estimation.fit import fit
+from lobatto.estimation.fit_result import Fit
+from lobatto.estimation.priors import Prior
 from lobatto.models.expressions import der
 from lobatto.models.functions import (
     acos,
@@ -26,14 +33,25 @@ from lobatto.models.functions import (
 )
 from lobatto.models.loading import load
 from lobatto.models.model import Model
+from lobatto.simulation.linearize import Linearization, linearize
+from lobatto.simulation.simulate import Simulation, simulate
+from lobatto.simulation.steady import SteadyState, steady_state
 
 __all__ = [
+    "L1",
+    "Collocation",
     "DataError",
+    "Fit",
+    "Linearization",
     "LobattoError",
     "LobattoWarning",
     "Model",
     "ModelError",
+    "Prior",
+    "Simulation",
     "SolveError",
+    "Squared",
+    "SteadyState",
     "acos",
     "asin",
     "atan",
@@ -42,16 +60,22 @@ __all__ = [
     "der",
     "erf",
     "exp",
+    "fit",
     "interpolate",
+    "linearize",
     "load",
     "log",
     "log10",
+    "prbs",
+    "read_table",
+    "simulate",
     "sin",
     "sinh",
     "smooth_abs",
     "smooth_max",
     "smooth_min",
     "sqrt",
+    "steady_state",
     "switch",
     "tan",
     "tanh",

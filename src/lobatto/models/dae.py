@@ -136,6 +136,11 @@ class Dae:
         """The structural index: 0 for an ODE."""
         return structure.index(*self.offsets)
 
+    @cached_property
+    def holds_time(self) -> bool:
+        """Whether the time is in an equation, if only in a comparison."""
+        return self.t.element_hash() in {symbol.element_hash() for symbol in ca.symvar(self.F)}
+
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """What ``build`` gave for this key before, or gives now. The oldest entries are dropped."""
         if (found := self._cache.get(key)) is None:

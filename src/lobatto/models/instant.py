@@ -120,3 +120,12 @@ def _earliest_matched(pattern: sparse.csr_matrix) -> list[int]:
     ranked = sparse.diags(np.arange(1.0, pattern.shape[0] + 1)) @ pattern
     rows, _ = sparse.csgraph.min_weight_full_bipartite_matching(ranked.tocsr())
     return sorted(rows.tolist())
+
+
+def conditions_on(dae: Dae, symbols: ca.SX) -> tuple[ca.SX, list[str]]:
+    """The conditions on the states that some states or parameters enter, and their labels."""
+    system, rows = instant(dae), []
+    for row, condition in enumerate(ca.vertsplit(system.conditions) if dae.index > 1 else []):
+        if ca.depends_on(ca.vertcat(condition, system.needed_for(condition).equations), symbols):
+            rows.append(row)
+    return pick(system.conditions, rows), [label(dae, system.condition_origins[r]) for r in rows]

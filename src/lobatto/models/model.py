@@ -183,11 +183,31 @@ class Model:
             raise ModelError(f"{problem} {suggestion(each, allowed)}")
         return names
 
+    def _names(self, given: Any, allowed: Iterable[str], argument: str) -> tuple[str, ...]:
+        """A user's name or list of names, checked, with each array's elements in its place."""
+        listed = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+        known = dict.fromkeys(allowed)
+        names = tuple(each for name in listed for each in self._elements(name, known, argument))
+        if len(set(names)) < len(names):
+            twice = next(name for name in names if names.count(name) > 1)
+            raise ModelError(f"{twice!r} is named twice in {argument}.")
+        return names
+
     def _numbers(self, given: Any, allowed: Iterable[str], argument: str) -> dict[str, float]:
         return {
             name: number(value, f"{argument}: {name!r}")
             for name, value in self._expand(given, allowed, argument).items()
         }
+
+    def _widened(self, bounds: Mapping[str, tuple[float, float]]) -> Model:
+        """A copy whose bounds take in the given ones too."""
+        twin = self.copy()
+        for name, (low, high) in bounds.items():
+            signal = self._signals[name]
+            twin._signals[name] = replace(
+                signal, low=min(low, signal.low), high=max(high, signal.high)
+            )
+        return twin
 
     def _role(self, name: str) -> str:
         kind = self._signals[name].kind

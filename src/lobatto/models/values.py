@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,10 @@ class Vector:
     low: np.ndarray
     high: np.ndarray
     nominal: np.ndarray
+
+    def at(self, value: np.ndarray) -> Vector:
+        """The same signals with other values."""
+        return replace(self, value=value)
 
     def as_dict(self) -> dict[str, float]:
         """The values by name."""
@@ -57,11 +61,16 @@ def parameter_values(model: Model, given: Any, argument: str = "parameters") -> 
 def variable_values(model: Model, given: Any, argument: str = "initial") -> Vector:
     """The states and then the algebraic guesses, with those in a user's dict changed.
 
-    The dict may name inputs too: their values before the start, which only a delay would see.
+    The dict may name inputs too: their values before the start, which only a delay would see. If it
+    gives every state it may also name outputs, so that a row of a result can be passed as it is.
     """
     dae = model._dae
-    changed = model._numbers(given, (*dae.variables, *dae.inputs), argument)
-    _require_bounds(model, changed, "The start of")
+    changed = model._numbers(given, dae.signals, argument)
+    if not changed.keys() >= set(dae.states):
+        model._numbers(given, (*dae.variables, *dae.inputs), argument)
+    _require_bounds(
+        model, {n: v for n, v in changed.items() if n not in dae.inputs}, "The start of"
+    )
     return vector(model, (*dae.states, *dae.algebraics), changed)
 
 

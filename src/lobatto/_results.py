@@ -1,0 +1,77 @@
+"""What every task returns."""
+
+from __future__ import annotations
+
+import os
+import sys
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from lobatto._errors import LobattoWarning
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from lobatto.models.model import Model
+
+_PACKAGE = str(Path(__file__).parent) + os.sep
+
+
+class CopiedOnRead:
+    """Gives out copies of its dicts and tables, so that nothing done to them changes it."""
+
+    def __getattribute__(self, name: str) -> Any:
+        value = object.__getattribute__(self, name)
+        if isinstance(value, (dict, pd.DataFrame)) and not name.startswith("_"):
+            return value.copy()
+        return value
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result(CopiedOnRead):
+    """An answer, which cannot be changed.
+
+    Attributes:
+        model: The model that it is for, with the parameters that were used or found.
+        trajectory: A column for each signal, at exactly the times that were asked for.
+        objective: The value that was minimised; 0 where nothing was.
+        warnings: Reservations about the answer.
+        stats: How it was found; ``"solver"`` names the one that produced it.
+    """
+
+    model: Model
+    trajectory: pd.DataFrame
+    objective: float
+    warnings: tuple[str, ...]
+    stats: dict[str, Any]
+
+    def plot(
+        self, path: str | os.PathLike[str] | None = None, *, signals: list[str] | None = None
+    ) -> Figure:
+        """A figure of the result, or of some ``signals``; it is also saved if ``path`` is given."""
+        from lobatto.reports.plots import plot
+
+        return plot(self, path, signals)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of {self.model.name!r}: {self._summary()}>"
+
+    def _summary(self) -> str:
+        rows, columns = self.trajectory.shape
+        return f"{columns} signals at {rows} times, {len(self.warnings)} warnings"
+
+
+def announced(messages: list[str]) -> tuple[str, ...]:
+    """Issue each message as a Python warning from the user's own line, and return them."""
+    unique = tuple(dict.fromkeys(messages))
+    if unique:
+        level, frame = 1, sys._getframe()
+        while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+            level, frame = level + 1, frame.f_back
+        for message in unique:
+            warnings.warn(message, LobattoWarning, stacklevel=level)
+    return unique

@@ -1,0 +1,87 @@
+"""A stage's equations and signals as CasADi functions, and their evaluation for many stages."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from lobatto.models.expressions import pick
+
+
+class Kernel:
+    """One kind of stage as functions of the vector (v, x⁻, s).
+
+    ``varying`` lists the entries of that vector that derivatives are taken by.
+    """
+
+    def __init__(self, arguments: ca.SX, varying: np.ndarray, rows: ca.SX) -> None:
+        self.arguments, self.varying, self.rows = arguments, varying, rows
+        self._unknowns = pick(arguments, varying)
+
+    @cached_property
+    def values(self) -> ca.Function:
+        """(G, Y)."""
+        return ca.Function("values", [self.arguments], [self.rows])
+
+    @cached_property
+    def derivatives(self) -> ca.Function:
+        """The nonzeros of the Jacobian of (G, Y), and then (G, Y)."""
+        packed = ca.vertcat(ca.vec(self._jacobian.nz[:]), self.rows)
+        return ca.Function("derivatives", [self.arguments], [packed], {"cse": True})
+
+    @cached_property
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """The row, and the place in ``varying``, of each of the Jacobian's nonzeros."""
+        return _triplet(self._jacobian)
+
+    @cached_property
+    def curvature(self) -> ca.Function:
+        """The nonzeros of the Hessian of μ·(G, Y), from the vector and μ."""
+        weights, hessian = self._hessian
+        packed = ca.vec(hessian.nz[:])
+        return ca.Function("curvature", [self.arguments, weights], [packed], {"cse": True})
+
+    @cached_property
+    def curvature_pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two places in ``varying`` of each of the Hessian's nonzeros."""
+        return _triplet(self._hessian[1])
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the Jacobian is the same wherever it is taken. (G, Y) may still have steps."""
+        unknowns = {symbol.element_hash() for symbol in self._unknowns.nonzeros()}
+        return not any(symbol.element_hash() in unknowns for symbol in ca.symvar(self._jacobian))
+
+    @cached_property
+    def _jacobian(self) -> ca.SX:
+        return ca.jacobian(self.rows, self._unknowns)
+
+    @cached_property
+    def _hessian(self) -> tuple[ca.SX, ca.SX]:
+        weights = ca.SX.sym("weights", self.rows.numel())
+        return weights, ca.hessian(ca.dot(weights, self.rows), self._unknowns)[0]
+
+
+class Batch:
+    """A function of one output, evaluated for each row of ``inputs`` into that row of ``output``.
+
+    CasADi reads and writes the arrays in place: its conversions cost more than the arithmetic.
+    """
+
+    def __init__(self, function: ca.Function, size: int) -> None:
+        self.inputs = [np.zeros((size, function.nnz_in(i))) for i in range(function.n_in())]
+        self.output = np.zeros((size, function.nnz_out(0)))
+        self._mapped = function.map(size)
+        self._buffer, self.run = self._mapped.buffer()
+        for i, array in enumerate(self.inputs):
+            if array.size:
+                self._buffer.set_arg(i, array.data)
+        if self.output.size:
+            self._buffer.set_res(0, self.output.data)
+
+
+def _triplet(matrix: ca.SX) -> tuple[np.ndarray, np.ndarray]:
+    rows, columns = matrix.sparsity().get_triplet()
+    return np.array(rows, dtype=int), np.array(columns, dtype=int)

@@ -1,0 +1,92 @@
+"""How the times of a task are divided into stages.
+
+The *rows* are the times that were asked for. One or more *chains* of rows follow each other (the
+experiments of a fit). Each chain has a *start*, a stage of no length at its first row, and then one
+stage for each finite element. No element crosses a row, so inputs never step inside one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lobatto._errors import ModelError
+from lobatto.collocation.method import MOST_ELEMENTS
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Stage k covers the fractions ``begin[k]`` to ``end[k]`` of the interval before ``row[k]``."""
+
+    times: np.ndarray
+    row: np.ndarray
+    begin: np.ndarray
+    end: np.ndarray
+
+    @staticmethod
+    def over(chains: Sequence[np.ndarray], elements: int = 1) -> Mesh:
+        """The mesh with ``elements`` equal elements between the times of each chain."""
+        times = np.concatenate(chains)
+        begin = np.zeros(len(times))
+        begin[np.cumsum([0, *map(len, chains[:-1])])] = 1.0
+        mesh = Mesh(times, np.arange(len(times)), begin, np.ones(len(times)))
+        return mesh if elements == 1 else mesh.split(np.full(len(times), elements))[0]
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def __getitem__(self, stages: slice | np.ndarray) -> Mesh:
+        return Mesh(self.times, self.row[stages], self.begin[stages], self.end[stages])
+
+    def followed_by(self, *others: Mesh) -> Mesh:
+        """These stages and then the others', over the same rows."""
+        columns = zip(*((each.row, each.begin, each.end) for each in (self, *others)), strict=True)
+        return Mesh(self.times, *map(np.concatenate, columns))
+
+    def split(self, pieces: np.ndarray) -> tuple[Mesh, np.ndarray]:
+        """Each element cut into equal ``pieces``; and for each new stage, the one it came from."""
+        pieces = np.where(self.is_start, 1, pieces)
+        if pieces.sum() > MOST_ELEMENTS:
+            raise ModelError(
+                f"The mesh would have {pieces.sum():,} elements; the limit is {MOST_ELEMENTS:,}. "
+                "Use fewer times or elements, or more nodes."
+            )
+        parent = np.repeat(np.arange(len(self)), pieces)
+        position = np.arange(len(parent)) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+        origin, length = self.begin[parent], ((self.end - self.begin) / pieces)[parent]
+        is_last = position + 1 == pieces[parent]
+        end = np.where(is_last, self.end[parent], origin + (position + 1) * length)
+        return Mesh(self.times, self.row[parent], origin + position * length, end), parent
+
+    @cached_property
+    def is_start(self) -> np.ndarray:
+        """Whether each stage starts a chain."""
+        return self.begin == 1.0
+
+    @cached_property
+    def at_rows(self) -> np.ndarray:
+        """The stages that end at a row."""
+        return np.flatnonzero(self.end == 1.0)
+
+    @cached_property
+    def previous_row(self) -> np.ndarray:
+        """The row at which each stage's interval begins; a start's own row."""
+        return self.row - ~self.is_start
+
+    @cached_property
+    def lengths(self) -> np.ndarray:
+        """The duration of each stage."""
+        return (self.end - self.begin) * self._spans
+
+    @cached_property
+    def end_times(self) -> np.ndarray:
+        """The time at which each stage ends: exactly the row's, where it ends at one."""
+        inside = self.times[self.previous_row] + self.end * self._spans
+        return np.where(self.end == 1.0, self.times[self.row], inside)
+
+    @cached_property
+    def _spans(self) -> np.ndarray:
+        return self.times[self.row] - self.times[self.previous_row]

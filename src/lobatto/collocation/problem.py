@@ -1,0 +1,173 @@
+"""A transcribed problem: what every task produces and every solver consumes.
+
+    minimise    squares(r) + prices(r) + bands(r)
+    over        X = (q, v₀, …, v_K₋₁),   low ≤ X ≤ high
+    subject to  G(vₖ, xₖ₋₁, sₖ) = 0   for each stage k,   and the hard sides of the bands
+
+The *decisions* q are the degrees of freedom. Some of each stage's arguments sₖ are decisions; the
+rest are constants. The *signals* are r = (Y₀, …, Y_K₋₁, M·q).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from lobatto.collocation.kernel import Kernel
+from lobatto.collocation.matrices import lagrange, node_positions
+from lobatto.collocation.mesh import Mesh
+from lobatto.collocation.stage import Stage
+from lobatto.collocation.terms import Bands, Prices, Squares
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """The stages that share a kernel. Row i of ``gather`` picks the kernel's vector for the i-th
+    of them out of X followed by the flattened arguments."""
+
+    kernel: Kernel
+    stages: np.ndarray
+    gather: np.ndarray
+
+    @cached_property
+    def unknowns(self) -> np.ndarray:
+        """The columns of ``gather`` that derivatives are taken by; past X they are constants."""
+        return self.gather[:, self.kernel.varying]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The structure is fixed; the numbers in the arrays may be changed between solves.
+
+    Attributes:
+        arguments: s for each stage.
+        free: The columns of s that are a decision in some stage.
+        decision: For each stage and free column, which decision it is, or −1.
+        combinations: M. (To explain a failure it is given columns for v too.)
+        low, high, nominal: The bounds and the usual size of each entry of X.
+        decision_label: Gives a decision's name, and its time if it has one.
+        band_label: The same for a band.
+    """
+
+    stage: Stage
+    mesh: Mesh
+    arguments: np.ndarray
+    free: tuple[int, ...]
+    decision: np.ndarray
+    combinations: sparse.csr_matrix
+    low: np.ndarray
+    high: np.ndarray
+    nominal: np.ndarray
+    squares: Squares
+    prices: Prices
+    bands: Bands
+    decision_label: Callable[[int], tuple[str, float | None]]
+    band_label: Callable[[int], tuple[str, float | None]]
+
+    @cached_property
+    def nq(self) -> int:
+        """The number of decisions."""
+        return len(self.low) - len(self.mesh) * self.stage.nv
+
+    @cached_property
+    def n_signals(self) -> int:
+        """The length of r."""
+        return len(self.mesh) * self.stage.ny + int(self.combinations.shape[0])
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """The starts, and the elements if there are any."""
+        stage, count = self.stage, len(self.mesh)
+        own = self.nq + np.arange(count * stage.nv).reshape(count, stage.nv)
+        arguments = len(self.low) + np.arange(self.arguments.size).reshape(count, stage.ns)
+        free = list(self.free)
+        arguments[:, free] = np.where(self.decision >= 0, self.decision, arguments[:, free])
+        gather = np.hstack([own, np.roll(own[:, stage.state], 1, axis=0), arguments])
+        groups = [(start, np.flatnonzero(self.mesh.is_start == start)) for start in (True, False)]
+        return [
+            Part(stage.kernel(start, self.free), stages, gather[stages])
+            for start, stages in groups
+            if len(stages)
+        ]
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the problem is a QP or an LP."""
+        return all(part.kernel.is_linear for part in reversed(self.parts))
+
+    def objective(self, signals: np.ndarray) -> float:
+        """The objective, given r."""
+        return sum(t.cost(signals) for t in (self.squares, self.prices, self.bands) if len(t.rows))
+
+    def slopes(self, signals: np.ndarray, of_bands: np.ndarray) -> np.ndarray:
+        """The objective's gradient in r, given the slope of each band (its multiplier)."""
+        squares = self.squares
+        rows = np.concatenate([squares.rows, self.prices.rows, self.bands.rows])
+        of_squares = 2 * squares.weight * (signals[squares.rows] - squares.target)
+        values = np.concatenate([of_squares, self.prices.price, of_bands])
+        return np.bincount(rows, values, self.n_signals).astype(float)
+
+    def stage_values(self, point: np.ndarray) -> np.ndarray:
+        """The part of X that is v, as a view with a row for each stage."""
+        return point[self.nq :].reshape(len(self.mesh), self.stage.nv)
+
+    def filled_arguments(self, point: np.ndarray) -> np.ndarray:
+        """s for each stage, with the decisions put in."""
+        arguments, free = self.arguments.copy(), list(self.free)
+        if free:
+            arguments[:, free] = np.where(
+                self.decision >= 0, point[self.decision], arguments[:, free]
+            )
+        return arguments
+
+    def variables_at_rows(self, point: np.ndarray) -> np.ndarray:
+        """(x, z) at each row. z is only a guess there: it is from the node nearest after."""
+        stage, mesh = self.stage, self.mesh
+        v, nx, width = self.stage_values(point), stage.dae.nx, stage.dae.nx + stage.dae.nz
+        algebraics = v[:, stage.on_nodes.stop - width + nx : stage.on_nodes.stop].copy()
+        followed = np.flatnonzero(~mesh.is_start[1:])
+        algebraics[followed] = v[followed + 1, nx:width]
+        return np.hstack([v[:, stage.state], algebraics])[mesh.at_rows]
+
+    def point_through(self, decisions: np.ndarray, variables: np.ndarray) -> np.ndarray:
+        """A guess for X whose (x, z) goes in straight lines through the given value at each row."""
+        mesh, stage = self.mesh, self.stage
+        fraction = mesh.begin[:, None] + (mesh.end - mesh.begin)[:, None] * stage.position
+        first = variables[mesh.previous_row][:, stage.variable]
+        v = first + fraction * (variables[mesh.row][:, stage.variable] - first)
+        return self._point(decisions, v * (stage.order == 0))
+
+    def point_from(self, other: Problem, point: np.ndarray, parent: np.ndarray) -> np.ndarray:
+        """Another problem's ``point`` on this mesh, whose stage k lies in its stage ``parent[k]``."""
+        old, v = other.mesh[parent], other.stage_values(point)
+        length = np.where(old.is_start, 1.0, old.end - old.begin)[:, None]
+        mine = (
+            self.mesh.begin[:, None] + (self.mesh.end - self.mesh.begin)[:, None] * self.stage.tau
+        )
+        at = np.where(old.is_start[:, None], 1.0, (mine - old.begin[:, None]) / length)
+        before = v[parent - 1, other.stage.state]
+        on_nodes = interpolate_nodes(other.stage, before, v[parent], at)
+        rest = v[parent, other.stage.on_nodes.stop :]
+        if self.stage.jumps:
+            inside = self.mesh.end != old.end
+            nx = self.stage.dae.nx
+            rest[inside, :nx] = on_nodes[inside, -1, :nx]
+        return self._point(point[: self.nq], np.hstack([on_nodes.reshape(len(parent), -1), rest]))
+
+    def _point(self, decisions: np.ndarray, v: np.ndarray) -> np.ndarray:
+        return np.clip(np.concatenate([decisions, v.ravel()]), self.low, self.high)
+
+
+def interpolate_nodes(
+    stage: Stage, before: np.ndarray, v: np.ndarray, at: np.ndarray
+) -> np.ndarray:
+    """(x, z) at the fractions ``at`` of elements, from their polynomials: element × node × variable."""
+    dae = stage.dae
+    values = v[:, stage.on_nodes].reshape(len(v), stage.nodes - 1, dae.nx + dae.nz)
+    states = np.concatenate([before[:, None], values[..., : dae.nx]], axis=1)
+    states = lagrange(node_positions(stage.scheme, stage.nodes), at) @ states
+    return np.concatenate([states, lagrange(stage.tau, at) @ values[..., dae.nx :]], axis=2)

@@ -1,0 +1,258 @@
+"""How a task describes itself: its decisions, and the losses and limits on its signals."""
+
+from __future__ import annotations
+
+import bisect
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from lobatto._errors import ModelError
+from lobatto.collocation.losses import Loss, Squared
+from lobatto.collocation.mesh import Mesh
+from lobatto.collocation.method import Collocation
+from lobatto.collocation.problem import Problem
+from lobatto.collocation.stage import Stage, Watched
+from lobatto.collocation.terms import Bands, Prices, Squares
+from lobatto.data.hold import slopes_after
+from lobatto.models import structure
+from lobatto.models.dae import Dae
+from lobatto.models.expressions import column, pick
+from lobatto.models.instant import instant
+from lobatto.models.values import Vector
+
+
+class _Table:
+    """Rows of numbers, added in labelled blocks."""
+
+    def __init__(self, columns: int) -> None:
+        self._blocks: list[list[np.ndarray]] = [[np.zeros(0)] * columns]
+        self._edges = [0]
+        self._labels: list[tuple[Any, np.ndarray | None]] = []
+
+    def add(self, *columns: ArrayLike, label: Any = "", times: np.ndarray | None = None) -> slice:
+        self._blocks.append([np.ravel(each) for each in np.broadcast_arrays(*columns)])
+        self._edges.append(self._edges[-1] + len(self._blocks[-1][0]))
+        self._labels.append((label, None if times is None else np.ravel(times)))
+        return slice(*self._edges[-2:])
+
+    def columns(self) -> list[np.ndarray]:
+        return [np.concatenate(each, dtype=float) for each in zip(*self._blocks, strict=True)]
+
+    def terms(self) -> list[np.ndarray]:
+        rows, *numbers = self.columns()
+        return [rows.astype(int), *numbers]
+
+    def label(self, index: int) -> tuple[str, float | None]:
+        block = bisect.bisect_right(self._edges, index) - 1
+        label, times = self._labels[block]
+        time = None if times is None else float(times[index - self._edges[block]])
+        return (label() if callable(label) else label), time
+
+
+class Transcription:
+    """Collects a task's description, and makes a ``Problem`` of it.
+
+    Methods that add terms return where those stand in the problem's arrays, so that a task can
+    change their numbers between solves. The model's own inequalities are always imposed.
+
+    Args:
+        variables: The start, bounds and sizes of the states and algebraics.
+        inputs: The inputs at each row.
+        watched: The expressions that ``at_rows``, ``along_path`` and ``integrals`` refer to.
+        jumps: Whether the state may jump at the end of an element, as process noise makes it.
+    """
+
+    def __init__(
+        self,
+        dae: Dae,
+        method: Collocation,
+        mesh: Mesh,
+        hold: str,
+        variables: Vector,
+        parameters: np.ndarray,
+        inputs: np.ndarray,
+        watched: Watched | None = None,
+        jumps: bool = False,
+    ) -> None:
+        watched = watched or Watched()
+        self.dae, self.mesh, self._variables = dae, mesh, variables
+        path = column([watched.at_nodes, dae.g])
+        # A path signal that steps with the inputs is checked just after each row as well.
+        self._stepping = []
+        if hold != "linear" and path.numel():
+            self._stepping = np.flatnonzero(steps_with_inputs(dae, path)).tolist()
+        self._first_stepping = watched.at_end.numel()
+        at_end = column([watched.at_end, pick(path, self._stepping)])
+        everything = replace(watched, at_end=at_end, at_nodes=path)
+        self.stage = Stage.of(dae, method.scheme, method.nodes, hold, everything, jumps)
+
+        self.arguments = self.stage.arguments(mesh, inputs, parameters)
+        self.arguments[mesh.is_start, self.stage.w] = variables.value[: dae.nx]
+        if hold == "linear":
+            slopes = slopes_after(mesh.times, inputs, mesh.row[mesh.is_start])
+            after = np.where(mesh.end == 1.0, mesh.row, mesh.previous_row)
+            self.arguments[:, self.stage.slope] = slopes[after]
+        self._decisions = _Table(4)
+        self._free: dict[int, np.ndarray] = {}
+        self._combinations: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._n_combined = 0
+        self._squares, self._prices, self._bands = _Table(3), _Table(2), _Table(5)
+        for i in range(dae.g.numel()):
+            rows, times = self.along_path(watched.at_nodes.numel() + i)
+            self.limit(rows, 0.0, np.inf, lambda i=i: dae.inequality_labels[i], times)
+
+    def decide(
+        self,
+        name: str,
+        guess: ArrayLike,
+        low: ArrayLike,
+        high: ArrayLike,
+        nominal: ArrayLike,
+        times: np.ndarray | None = None,
+    ) -> np.ndarray:
+        """New decisions, one for each value of ``guess``; returns their places in q."""
+        where = self._decisions.add(guess, low, high, nominal, label=name, times=times)
+        return np.arange(where.start, where.stop)
+
+    def free_parameter(self, name: str, decision: ArrayLike) -> None:
+        """Let a parameter be a decision: one throughout, or one for each stage."""
+        self._column(self.stage.p.start + self.dae.parameters.index(name))[:] = decision
+
+    def free_input(self, name: str, decisions: np.ndarray) -> None:
+        """Let an input be the given decision at each row; −1 leaves it as it is."""
+        stage, which = self.stage, self.dae.inputs.index(name)
+        system = stage.instant
+        if stage.hold == "linear" and ca.depends_on(system.equations, system.slopes[which]):
+            raise ModelError(
+                f"The model needs the rate of {name!r}, so it cannot be manipulated. "
+                "Make its rate the input, and itself a variable."
+            )
+        for part, rows in zip(
+            (stage.u_begin, stage.u_end), stage.input_rows(self.mesh), strict=True
+        ):
+            self._column(part.start + which)[:] = decisions[rows]
+
+    def free_state(self, name: str, stages: ArrayLike, decisions: ArrayLike) -> None:
+        """Let decisions give a state: its value at a start, or its jump at the end of an element."""
+        self._column(self.stage.w.start + self.dae.states.index(name))[np.asarray(stages)] = (
+            decisions
+        )
+
+    def at_rows(self, index: int) -> np.ndarray:
+        """The signals that are ``watched.at_end[index]`` at each row."""
+        return self.mesh.at_rows * self.stage.ny + index
+
+    def along_path(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        """The signals that are ``watched.at_nodes[index]`` throughout, and their times."""
+        stage, mesh = self.stage, self.mesh
+        elements = np.flatnonzero(~mesh.is_start)[:, None]
+        rows = elements * stage.ny + stage.n_end + index + stage.n_node * np.arange(stage.nodes - 1)
+        times = mesh.end_times[elements] - mesh.lengths[elements] * (1 - stage.tau)
+        if index not in self._stepping:
+            return rows.ravel(), times.ravel()
+        after = self.at_rows(self._first_stepping + self._stepping.index(index))
+        return np.concatenate([rows.ravel(), after]), np.concatenate([times.ravel(), mesh.times])
+
+    def integrals(self, index: int) -> np.ndarray:
+        """The signals that are the integral of ``watched.integrated[index]`` over each element."""
+        stage = self.stage
+        first = stage.ny - stage.watched.integrated.numel()
+        return np.flatnonzero(~self.mesh.is_start) * stage.ny + first + index
+
+    def combine(self, decisions: ArrayLike, coefficients: ArrayLike = 1.0) -> np.ndarray:
+        """Signals that are sums of decisions, one for each row of the table; −1 is left out."""
+        table = np.asarray(decisions)
+        table = table[:, None] if table.ndim == 1 else table
+        table, factors = np.broadcast_arrays(table, np.asarray(coefficients, dtype=float))
+        rows, places = np.nonzero(table >= 0)
+        first, self._n_combined = self._n_combined, self._n_combined + len(table)
+        self._combinations.append((factors[rows, places], first + rows, table[rows, places]))
+        return len(self.mesh) * self.stage.ny + np.arange(first, self._n_combined)
+
+    def square(self, rows: ArrayLike, target: ArrayLike, weight: ArrayLike) -> slice:
+        """Add ``weight·(r − target)²``."""
+        return self._squares.add(rows, target, weight)
+
+    def price(self, rows: ArrayLike, price: ArrayLike) -> slice:
+        """Add ``price·r``."""
+        return self._prices.add(rows, price)
+
+    def band(self, rows: ArrayLike, *edges_and_weights: ArrayLike) -> slice:
+        """Add the ℓ1 cost of leaving a band, given as ``low, high, below, above``."""
+        return self._bands.add(rows, *edges_and_weights)
+
+    def limit(
+        self, rows: ArrayLike, low: ArrayLike, high: ArrayLike, label: Any, times: np.ndarray | None
+    ) -> slice:
+        """Require ``low ≤ r ≤ high``. The label, or what it returns, names it in messages."""
+        return self._bands.add(rows, low, high, np.inf, np.inf, label=label, times=times)
+
+    def penalise(self, rows: ArrayLike, target: ArrayLike, loss: Loss) -> slice:
+        """Add a user's loss on ``r − target``: among the squares or the bands, by its kind."""
+        if isinstance(loss, Squared):
+            return self.square(rows, target, loss.weight)
+        half, target = loss.deadband / 2, np.asarray(target)
+        return self.band(rows, target - half, target + half, loss.weight, loss.weight)
+
+    def build(self) -> tuple[Problem, np.ndarray]:
+        """The problem, and the guess for its decisions."""
+        stage, count = self.stage, len(self.mesh)
+        guess, *of_decisions = self._decisions.columns()
+        low, high, nominal = (
+            np.concatenate([ours, theirs.ravel()])
+            for ours, theirs in zip(of_decisions, self._stage_ranges(), strict=True)
+        )
+        free = tuple(sorted(self._free))
+        decision = np.array([self._free[each] for each in free], dtype=int).reshape(-1, count).T
+        none = np.zeros(0, dtype=int)
+        values, rows, columns = map(
+            np.concatenate, zip((none,) * 3, *self._combinations, strict=True)
+        )
+        shape = (self._n_combined, len(guess))
+        problem = Problem(
+            stage,
+            self.mesh,
+            self.arguments,
+            free,
+            decision,
+            sparse.csr_matrix((values, (rows, columns)), shape, dtype=float),
+            low,
+            high,
+            nominal,
+            Squares(*self._squares.terms()),
+            Prices(*self._prices.terms()),
+            Bands(*self._bands.terms()),
+            self._decisions.label,
+            self._bands.label,
+        )
+        return problem, guess
+
+    def _column(self, argument: int) -> np.ndarray:
+        return self._free.setdefault(argument, np.full(len(self.mesh), -1))
+
+    def _stage_ranges(self) -> Sequence[np.ndarray]:
+        """The bounds and sizes of v. A start's state is given, so it has no bounds of its own."""
+        stage, variables = self.stage, self._variables
+        bounded = np.tile(stage.order == 0, (len(self.mesh), 1))
+        bounded[self.mesh.is_start, : stage.on_instant.start] = False
+        return (
+            np.where(bounded, variables.low[stage.variable], -np.inf),
+            np.where(bounded, variables.high[stage.variable], np.inf),
+            np.broadcast_to(variables.nominal[stage.variable], bounded.shape),
+        )
+
+
+def steps_with_inputs(dae: Dae, expressions: ca.SX) -> np.ndarray:
+    """Which of the expressions can step when an input does."""
+    stepping = structure.incidence(expressions, dae.u).getnnz(axis=1) > 0
+    system = instant(dae)
+    for row in np.flatnonzero(structure.incidence(expressions, system.unknowns).getnnz(axis=1)):
+        needed = system.needed_for(expressions[int(row)])
+        stepping[row] |= ca.depends_on(needed.equations, dae.u)
+    return stepping

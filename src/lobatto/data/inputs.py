@@ -1,0 +1,83 @@
+"""A model's inputs over time, from a dict or a table."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lobatto._errors import DataError
+from lobatto._names import listing
+from lobatto.data.series import Series, as_series, require_begun
+from lobatto.data.signals import Signals, read_signals
+from lobatto.models.model import Model
+
+
+def input_series(
+    model: Model, inputs: Any, times: np.ndarray, warnings: list[str]
+) -> dict[str, Series]:
+    """The inputs that a user gave, by name: a dict of signals, or a table with its own times."""
+    names = model._dae.inputs
+    if isinstance(inputs, pd.DataFrame) and _has_no_time(inputs, names):
+        inputs = {name: inputs[name] for name in inputs.columns}
+    if inputs is None or (isinstance(inputs, Mapping) and "time" not in inputs):
+        given = _spread(model, inputs)
+        return {name: as_series(each, times, f"the input {name!r}") for name, each in given.items()}
+    table = read_signals(inputs, names)
+    warnings += table.warnings
+    if not table.values:
+        table.require(names, "an input")
+    if missing := [name for name in names if name not in table.values]:
+        warnings.append(
+            f"{table.source} has no column for {listing(missing)}: the model's value is used."
+        )
+    found = {name: without_gaps(table, name, warnings) for name in table.values}
+    for name, series in found.items():
+        require_begun(series, times, f"The input {name!r} in {table.source}")
+    return found
+
+
+def input_table(
+    model: Model, series: Mapping[str, Series], times: np.ndarray, hold: str, warnings: list[str]
+) -> np.ndarray:
+    """Every input (column) at each time (row); those with no series keep the model's value."""
+    table = np.empty((len(times), model._dae.nu))
+    for values, name in zip(table.T, model._dae.inputs, strict=True):
+        signal = model._signals[name]
+        values[:] = series[name].at(times, hold) if name in series else signal.value
+        if (outside := (values < signal.low) | (values > signal.high)).any():
+            at = int(np.argmax(outside))
+            warnings.append(
+                f"The input {name!r} is {values[at]:g} at t = {times[at]:g}, outside its bounds "
+                f"[{signal.low:g}, {signal.high:g}]. It is used as given."
+            )
+    return table
+
+
+def without_gaps(table: Signals, name: str, warnings: list[str]) -> Series:
+    """An input's column. The hold bridges its gaps, with a warning."""
+    values = table.values[name]
+    known = ~np.isnan(values)
+    if not known[0]:
+        raise DataError(f"{table.place(0)}: the input {name!r} has no value to start from.")
+    if not known.all():
+        warnings.append(
+            f"The input {name!r} has {np.count_nonzero(~known)} gaps, the first in "
+            f"{table.place(int(np.argmin(known)))}. The hold bridges them."
+        )
+    return Series(table.time[known], values[known])
+
+
+def _has_no_time(frame: pd.DataFrame, names: tuple[str, ...]) -> bool:
+    return frame.index.name is None and all(column in names for column in frame.columns)
+
+
+def _spread(model: Model, inputs: Mapping[str, Any] | None) -> dict[str, Any]:
+    """An array of inputs may be given as a table with a row for each time."""
+    by_element = {
+        name: given.T if isinstance(given, np.ndarray) and given.ndim == 2 else given
+        for name, given in (inputs or {}).items()
+    }
+    return model._expand(by_element, model._dae.inputs, "inputs")

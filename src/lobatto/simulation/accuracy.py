@@ -1,0 +1,44 @@
+"""Whether the error of a method that a user chose matters, and the warning if it does."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lobatto.collocation.method import Collocation
+
+
+def spans(values: np.ndarray, nominal: np.ndarray) -> np.ndarray:
+    """What errors are measured against: each column's range, or a thousandth of its size if it
+    hardly moves. A temperature in kelvin is thus judged by its change."""
+    return np.maximum(
+        np.ptp(values, axis=0), 1e-3 * np.maximum(abs(values).max(axis=0), 1e-3 * nominal)
+    )
+
+
+def worst_error(
+    names: Sequence[str],
+    times: np.ndarray,
+    values: np.ndarray,
+    accurate: np.ndarray,
+    nominal: np.ndarray,
+    allowed: float,
+) -> str | None:
+    """The largest error in words, if it is more than ``allowed`` of its signal's span."""
+    relative = abs(values - accurate) / spans(accurate, nominal)
+    if not relative.max(initial=0.0) > allowed:
+        return None
+    row, which = np.unravel_index(np.argmax(relative), relative.shape)
+    return (
+        f"{names[which]} is off by {abs(values - accurate)[row, which]:.3g} "
+        f"({100 * relative[row, which]:.2g} % of its range) at t = {times[row]:g}"
+    )
+
+
+def discretisation_warning(method: Collocation, hold: str, effect: str) -> str:
+    """The warning that ``method`` has the given effect."""
+    remedy = "Use more nodes or elements, scheme='radau', or no method to have the mesh refined."
+    if hold == "apm":
+        remedy = "hold='apm' is part of that error: 'step' is what it approximates."
+    return f"The discretisation error of {method} matters: {effect}. {remedy}"

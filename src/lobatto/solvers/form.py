@@ -1,0 +1,54 @@
+"""What the fast path needs of the two ways to find a step, and how they solve its convex problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from lobatto.solvers.active_set import ActiveSet
+from lobatto.solvers.qp import Qp, QpSolution
+from lobatto.solvers.qp_libraries import by_piqp
+
+LEAST_DAMPING = 1e-11  # enough to make H definite where the objective is flat
+ELASTIC = 1e3  # the scaled cost of missing a hard limit, in a step that cannot meet them all
+
+
+class SingularError(Exception):
+    """The stage equations do not determine their unknowns at this point."""
+
+
+class UnstableError(Exception):
+    """Perturbations grow too much along the stages for the states to be eliminated."""
+
+
+@dataclass(eq=False)
+class Step:
+    """A change of X, and the signals that the linearised problem expects after it."""
+
+    change: np.ndarray
+    signals: np.ndarray
+    is_elastic: bool
+
+
+class Form(Protocol):
+    """A way to solve the problem as linearised by an evaluator."""
+
+    name: str
+
+    def step(self, point: np.ndarray, damping: float, weights: np.ndarray | None) -> Step | None:
+        """The step from ``point``, with the curvature of ``weights``·(G, Y) if they are given."""
+
+    def multipliers(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the last step: those of (G, Y) for each stage, and those of the bands."""
+
+
+def solve_general(
+    qp: Qp, active_set: ActiveSet, rows: np.ndarray | None, bounds: np.ndarray
+) -> QpSolution | None:
+    """From the guessed pieces if that works; else by interior point, made exact by its pieces."""
+    solution = None if rows is None else active_set.solve(qp, rows, bounds)
+    if solution is None and (rough := by_piqp(qp)) is not None:
+        solution = active_set.solve(qp, rough.rows, rough.bounds) or rough
+    return solution

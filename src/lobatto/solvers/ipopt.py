@@ -1,0 +1,93 @@
+"""IPOPT, as CasADi's wheel carries it, with exact sparse derivatives."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from lobatto._errors import Reason
+from lobatto._progress import report
+from lobatto.collocation.problem import Problem
+from lobatto.solvers.evaluation import Evaluator
+from lobatto.solvers.nlp import Nlp
+from lobatto.solvers.outcome import Effort, Outcome
+
+_OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # a stray ipopt.opt in the working folder must not change the answer
+    "tol": 1e-10,
+    "max_iter": 1000,
+    # IPOPT's own idea of "acceptable" lets the equations be missed by 0.01.
+    "acceptable_tol": 1e-7,
+    "acceptable_constr_viol_tol": 1e-6,
+    "acceptable_compl_inf_tol": 1e-6,
+    "constr_viol_tol": 1e-6,
+    "bound_relax_factor": 0.0,  # a bound often guards a square root
+    "check_derivatives_for_naninf": "yes",
+}
+
+_FAILURES: dict[str, Reason] = {
+    "Infeasible_Problem_Detected": "infeasible",
+    "Invalid_Number_Detected": "nan",
+    "User_Requested_Stop": "time_limit",
+}
+_SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+
+
+class _Clock(ca.Callback):
+    """Stops IPOPT at a deadline. Its own time limit is fixed when it is built."""
+
+    def __init__(self) -> None:
+        ca.Callback.__init__(self)
+        self.deadline = np.inf
+        self.construct("clock", {})
+
+    def get_n_in(self) -> int:
+        return int(ca.nlpsol_n_out())
+
+    def get_sparsity_in(self, index: int) -> ca.Sparsity:
+        return ca.Sparsity(0, 0)
+
+    def eval(self, arguments: Any) -> list[int]:
+        report("Solving with IPOPT")
+        return [int(time.perf_counter() > self.deadline)]
+
+
+class Ipopt:
+    """IPOPT, set up for one problem."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._nlp = nlp = Nlp(problem)
+        self._evaluator, self._clock = Evaluator(problem), _Clock()
+        options = {
+            "ipopt": _OPTIONS,
+            "print_time": False,
+            "show_eval_warnings": False,
+            "inputs_check": False,
+            "calc_lam_p": False,
+            "no_nlp_grad": True,
+            "iteration_callback": self._clock,
+            **nlp.derivatives(),
+        }
+        program = {"x": nlp.x, "p": nlp.p, "f": nlp.f, "g": nlp.g}
+        self._solver = ca.nlpsol("ipopt", "ipopt", program, options)
+
+    def solve(self, point: np.ndarray, effort: Effort) -> Outcome:
+        """See ``Backend``."""
+        self._clock.deadline = effort.deadline
+        with np.errstate(all="ignore"):
+            self._evaluator.run(point)
+            found = self._solver(**self._nlp.numbers(point, self._evaluator.signals))
+        stats = self._solver.stats()
+        status = stats["return_status"]
+        if status == "NonIpopt_Exception_Thrown":  # how CasADi reports Ctrl-C
+            raise KeyboardInterrupt
+        failure = None if status in _SOLVED else _FAILURES.get(status, "not_converged")
+        last = found["x"].full().ravel()[: len(point)]
+        return Outcome(
+            last, stats.get("iter_count", 0), failure, f"IPOPT: {status.replace('_', ' ')}"
+        )

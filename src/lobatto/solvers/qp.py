@@ -1,0 +1,55 @@
+"""The convex problem that gives one step of the fast path:
+
+    minimise    ½·xᵀHx + gᵀx + Σᵢ belowᵢ·max(0, lowᵢ − aᵢᵀx) + aboveᵢ·max(0, aᵢᵀx − highᵢ)
+    subject to  x_low ≤ x ≤ x_high,   E·x = e,   and the sides whose weight is infinite
+
+Its multipliers satisfy Hx + g + Aᵀy + z + Eᵀλ = 0. The matrices are all dense or all sparse.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+# The piece of its cost that a row or a variable is on.
+BELOW, AT_LOW, INSIDE, AT_HIGH, ABOVE = -2, -1, 0, 1, 2
+
+SLACK = 1e-9  # by how much a row or a variable, of size about one, may miss its piece
+
+
+@dataclass(eq=False)
+class Qp:
+    """The problem, scaled so that x and the rows of A are of size about one."""
+
+    H: Any
+    g: np.ndarray
+    x_low: np.ndarray
+    x_high: np.ndarray
+    A: Any
+    low: np.ndarray
+    high: np.ndarray
+    below: np.ndarray
+    above: np.ndarray
+    E: Any = None
+    e: np.ndarray | None = None
+
+
+@dataclass(eq=False)
+class QpSolution:
+    """x, its multipliers, and the pieces that the rows and the variables are on."""
+
+    x: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+    lam: np.ndarray | None
+    rows: np.ndarray
+    bounds: np.ndarray
+
+
+def pieces_at(values: np.ndarray, low: np.ndarray, high: np.ndarray, near: Any) -> np.ndarray:
+    """The piece that each value is on, where being ``near`` an edge counts as being at it."""
+    over = np.add(values >= high - near, values > high + near, dtype=np.int8)
+    under = np.add(values <= low + near, values < low - near, dtype=np.int8)
+    return np.where(over > 0, over, -under)
