@@ -49,6 +49,7 @@ class Problem:
         decision: For each stage and free column, which decision it is, or −1.
         combinations: M. (To explain a failure it is given columns for v too.)
         low, high, nominal: The bounds and the usual size of each entry of X.
+        integer: The decisions that must be whole numbers.
         decision_label: Gives a decision's name, and its time if it has one.
         band_label: The same for a band.
     """
@@ -62,6 +63,7 @@ class Problem:
     low: np.ndarray
     high: np.ndarray
     nominal: np.ndarray
+    integer: np.ndarray
     squares: Squares
     prices: Prices
     bands: Bands

@@ -98,7 +98,7 @@ class Transcription:
             slopes = slopes_after(mesh.times, inputs, mesh.row[mesh.is_start])
             after = np.where(mesh.end == 1.0, mesh.row, mesh.previous_row)
             self.arguments[:, self.stage.slope] = slopes[after]
-        self._decisions = _Table(4)
+        self._decisions = _Table(5)
         self._free: dict[int, np.ndarray] = {}
         self._combinations: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self._n_combined = 0
@@ -115,9 +115,10 @@ class Transcription:
         high: ArrayLike,
         nominal: ArrayLike,
         times: np.ndarray | None = None,
+        integer: bool = False,
     ) -> np.ndarray:
         """New decisions, one for each value of ``guess``; returns their places in q."""
-        where = self._decisions.add(guess, low, high, nominal, label=name, times=times)
+        where = self._decisions.add(guess, integer, low, high, nominal, label=name, times=times)
         return np.arange(where.start, where.stop)
 
     def free_parameter(self, name: str, decision: ArrayLike) -> None:
@@ -203,7 +204,7 @@ class Transcription:
     def build(self) -> tuple[Problem, np.ndarray]:
         """The problem, and the guess for its decisions."""
         stage, count = self.stage, len(self.mesh)
-        guess, *of_decisions = self._decisions.columns()
+        guess, integer, *of_decisions = self._decisions.columns()
         low, high, nominal = (
             np.concatenate([ours, theirs.ravel()])
             for ours, theirs in zip(of_decisions, self._stage_ranges(), strict=True)
@@ -225,6 +226,7 @@ class Transcription:
             low,
             high,
             nominal,
+            np.flatnonzero(integer),
             Squares(*self._squares.terms()),
             Prices(*self._prices.terms()),
             Bands(*self._bands.terms()),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,22 @@ from lobatto._names import listing
 from lobatto.data.series import Series, as_series, require_begun
 from lobatto.data.signals import Signals, read_signals
 from lobatto.models.model import Model
+
+
+def driven_by_table(
+    model: Model, data: Any, columns: Any = None, but: Collection[str] = ()
+) -> Model:
+    """The model with its drivable parameters that have a column, ``but`` some, made inputs."""
+    names = [name for name in model._drivable if name not in but]
+    if (
+        not names
+        or data is None
+        or (isinstance(data, Mapping) and "time" not in data and not columns)
+    ):
+        return model
+    if isinstance(data, pd.DataFrame) and _has_no_time(data, (*names, *model._dae.inputs)):
+        return model._driven(list(data.columns))
+    return model._driven(read_signals(data, [*model._dae.signals, *names], columns).values)
 
 
 def input_series(

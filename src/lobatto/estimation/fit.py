@@ -14,6 +14,7 @@ from lobatto._errors import DataError, ModelError
 from lobatto.collocation.losses import Loss
 from lobatto.collocation.method import Collocation, chosen_method
 from lobatto.data.hold import Hold, checked_hold
+from lobatto.data.inputs import driven_by_table
 from lobatto.estimation.experiments import read_experiment
 from lobatto.estimation.fit_result import Fit, fit_result
 from lobatto.estimation.fit_task import FitTask, losses_of, unknowns_of
@@ -57,13 +58,23 @@ def fit(
         solver: ``"auto"``, the fast path with IPOPT behind it, or the name of another.
     """
     started, warnings = clock.perf_counter(), list[str]()
-    dae, hold, solver = require_model(model)._dae, checked_hold(hold), checked_solver(solver)
+    model, hold, solver = require_model(model, inputs), checked_hold(hold), checked_solver(solver)
     method, records = (
         chosen_method(method, hold),
         list(data) if isinstance(data, (list, tuple)) else [data],
     )
     if not records:
         raise DataError("Nothing is measured: the list of experiments is empty.")
+    estimate = (
+        estimate
+        if isinstance(estimate, (str, Mapping)) or not isinstance(estimate, Iterable)
+        else list(estimate)
+    )
+    for record in records:
+        model = driven_by_table(
+            model, record, columns, [estimate] if isinstance(estimate, str) else estimate
+        )
+    dae = model._dae
     initials = list(initial) if isinstance(initial, (list, tuple)) else [initial] * len(records)
     if len(initials) != len(records):
         raise ModelError(f"initial has {len(initials)} entries for {len(records)} experiments.")

@@ -61,11 +61,12 @@ class Dae:
         self.variables, variables = _gather(groups, "variable")
         rates = column(group.rate for group in groups if group.rate is not None)
 
-        equations = [each for each in statements if each.is_equality]
-        inequalities = [each for each in statements if not each.is_equality]
+        equations = [each for each in statements if each.kind == "equation"]
+        inequalities = [each for each in statements if each.kind == "inequality"]
         self.F, self.equation_labels = column(e.residual for e in equations), Labels(equations)
         self.g = column(each.residual for each in inequalities)
         self.inequality_labels = Labels(inequalities)
+        self.costs = column(each.residual for each in statements if each.kind == "cost")
 
         by_rate = structure.incidence(self.F, rates)
         is_state = by_rate.getnnz(axis=0) > 0
@@ -81,7 +82,7 @@ class Dae:
         order = structure.incidence(self.F, variables).maximum(2 * by_rate)
         self.signature = order.tocsc()[:, np.concatenate([states, algebraics])].tocsr()
         self._cache: OrderedDict[Hashable, Any] = OrderedDict()
-        self._evaluate = self.function("model", [self.F, self.g, self.y])
+        self.function("model", [self.F, self.g, self.y, self.costs])
 
     @property
     def symbols(self) -> list[ca.SX]:

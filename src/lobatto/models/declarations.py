@@ -20,7 +20,11 @@ MOST_ELEMENTS = 100_000
 
 @dataclass(frozen=True)
 class Signal:
-    """One named number of a model. ``kind`` is parameter, input, variable or output."""
+    """One named number of a model. ``kind`` is parameter, input, variable or output.
+
+    A ``drivable`` parameter acts as an input in a task that gives it values over time: languages
+    that have no inputs of their own declare them so.
+    """
 
     name: str
     kind: str
@@ -29,6 +33,8 @@ class Signal:
     high: float = math.inf
     unit: str = ""
     nominal: float | None = None
+    integer: bool = False
+    drivable: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +50,11 @@ class Group:
 
 @dataclass(frozen=True, eq=False)
 class Statement:
-    """One call of ``Model.equation``: ``residual == 0`` or ``residual >= 0``, row by row."""
+    """One call of ``Model.equation``: an equation ``residual == 0`` or an inequality
+    ``residual >= 0``, row by row. Or, of ``Model.minimize``, a cost."""
 
     residual: ca.SX
-    is_equality: bool
+    kind: str
     is_array: bool
     name: str | None
     file: str
@@ -55,13 +62,12 @@ class Statement:
 
     def label(self, position: int, row: int) -> str:
         """How messages name one row; ``position`` counts statements of this kind from 1."""
-        kind = "equation" if self.is_equality else "inequality"
-        element = f"[{row}]" if self.is_array else ""
+        kind, element = self.kind, f"[{row}]" if self.is_array else ""
         if self.name:
             return f"{kind} '{self.name}{element}'"
         text = linecache.getline(self.file, self.line).strip()
         if "=" not in text and "<" not in text and ">" not in text:
-            text = f"{brief(self.residual[row])} {'==' if self.is_equality else '>='} 0"
+            text = f"{brief(self.residual[row])} {'==' if kind == 'equation' else '>='} 0"
         return f"{kind} {position}{element} ({Path(self.file).name}, line {self.line}: {text:.100})"
 
 

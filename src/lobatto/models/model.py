@@ -58,9 +58,10 @@ class Model:
         bounds: Bounds | None = None,
         unit: str = "",
         nominal: float | None = None,
+        integer: bool = False,
     ) -> Expression:
         """A signal that data or a controller drives; it has ``value`` where nothing does."""
-        return self._declare("input", name, value, bounds, unit, nominal)
+        return self._declare("input", name, value, bounds, unit, nominal, integer=bool(integer))
 
     def variable(
         self,
@@ -70,10 +71,11 @@ class Model:
         bounds: Bounds | None = None,
         unit: str = "",
         nominal: float | None = None,
+        integer: bool = False,
     ) -> Expression:
         """An unknown: a state that starts at ``value`` if its derivative is in an equation,
         otherwise an algebraic variable for which ``value`` is a guess."""
-        return self._declare("variable", name, value, bounds, unit, nominal)
+        return self._declare("variable", name, value, bounds, unit, nominal, integer=bool(integer))
 
     def output(self, name: str, expression: Any, *, unit: str = "") -> Expression:
         """A named expression: it shows in results, and can be measured or controlled."""
@@ -96,6 +98,12 @@ class Model:
             self._statement(each, names[i] if names else None, file, line)
             for i, each in enumerate(relations)
         ]
+        self._compiled = None
+
+    def minimize(self, cost: Any) -> None:
+        """Add a cost of the model's own, which optimal control and ``MPC`` add to theirs."""
+        cost = self._own(as_expression(cost)).sum()
+        self._statements.append(Statement(cost.sx, "cost", False, None, *caller()))
         self._compiled = None
 
     def copy(self, values: Mapping[str, ArrayLike] | None = None) -> Model:
@@ -199,6 +207,24 @@ class Model:
             for name, value in self._expand(given, allowed, argument).items()
         }
 
+    @property
+    def _drivable(self) -> tuple[str, ...]:
+        """The parameters that act as inputs where a task drives them."""
+        return tuple(s.name for s in self._signals.values() if s.drivable and s.kind == "parameter")
+
+    def _driven(self, names: Iterable[Any] | None) -> Model:
+        """The model with those of ``names`` that are drivable parameters made inputs."""
+        drivable = self._drivable
+        chosen = {name for name in names or () if name in drivable} if drivable else set()
+        if not chosen:
+            return self
+        twin = self.copy()
+        twin._compiled = None
+        for name in chosen:
+            twin._signals[name] = replace(self._signals[name], kind="input")
+            twin._groups[name] = replace(self._groups[name], kind="input")
+        return twin
+
     def _widened(self, bounds: Mapping[str, tuple[float, float]]) -> Model:
         """A copy whose bounds take in the given ones too."""
         twin = self.copy()
@@ -227,13 +253,21 @@ class Model:
                 f"this is {relation!r:.80}."
             )
         difference = self._own(relation.difference)
-        is_equality = relation.sense == "=="
-        return Statement(difference.sx, is_equality, difference.is_array, name, file, line)
+        kind = "equation" if relation.sense == "==" else "inequality"
+        return Statement(difference.sx, kind, difference.is_array, name, file, line)
 
     def _declare(
-        self, kind: str, name: str, value: Any, bounds: Any, unit: str, nominal: float | None
+        self,
+        kind: str,
+        name: str,
+        value: Any,
+        bounds: Any,
+        unit: str,
+        nominal: float | None,
+        **marks: Any,
     ) -> Expression:
         signals, is_array = declare(kind, name, value, bounds, unit, nominal)
+        signals = [replace(each, **marks) for each in signals] if any(marks.values()) else signals
         names = tuple(signal.name for signal in signals)
         self._add(name, signals, self._symbols(kind, names, is_array))
         return self[name]
@@ -296,10 +330,10 @@ class Model:
         return column([self._scope.time, *(part for part in symbols if part is not None)])
 
 
-def require_model(model: Any) -> Model:
-    """``model``, or an error that says how to get one."""
+def require_model(model: Any, inputs: Any = None) -> Model:
+    """``model``, with the keys of ``inputs`` as inputs; or an error that says how to get one."""
     if not isinstance(model, Model):
         raise ModelError(
             f"Expected a Model, not {model!r:.60}. Write one with lb.Model, or use lb.load."
         )
-    return model
+    return model._driven(inputs if isinstance(inputs, Mapping) else None)

@@ -81,7 +81,8 @@ def linearize(
         outputs: The signals of y; by default the model's outputs or, if it has none, its states.
         time: When, if the equations depend on it.
     """
-    dae = require_model(model)._dae
+    model = require_model(model, inputs)
+    dae = model._dae
     names = dae.outputs or dae.states
     if outputs is not None:
         names = model._names(outputs, dae.signals, "outputs")

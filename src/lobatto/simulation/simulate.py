@@ -16,7 +16,7 @@ from lobatto.collocation.mesh import Mesh
 from lobatto.collocation.method import Collocation, chosen_method
 from lobatto.collocation.transcription import Transcription
 from lobatto.data.hold import Hold, checked_hold
-from lobatto.data.inputs import input_series, input_table
+from lobatto.data.inputs import driven_by_table, input_series, input_table
 from lobatto.data.series import merged_times, rising_times
 from lobatto.models.model import Model, require_model
 from lobatto.models.switches import switch_times
@@ -61,7 +61,8 @@ def simulate(
         solver: ``"auto"``, or another solver to find the same result.
     """
     started, warnings = clock.perf_counter(), list[str]()
-    dae, hold, solver = require_model(model)._dae, checked_hold(hold), checked_solver(solver)
+    model = driven_by_table(require_model(model, inputs), inputs)
+    dae, hold, solver = model._dae, checked_hold(hold), checked_solver(solver)
     method, asked = chosen_method(method, hold), rising_times(time)
     values, variables = parameter_values(model, parameters), variable_values(model, initial)
     series = input_series(model, inputs, asked, warnings)

@@ -54,7 +54,8 @@ def steady_state(
         guess: Where to start looking, in place of the model's initial values.
         solver: ``"auto"``, or the name of another.
     """
-    dae, solver, warnings = require_model(model)._dae, checked_solver(solver), list[str]()
+    model = require_model(model, inputs)
+    dae, solver, warnings = model._dae, checked_solver(solver), list[str]()
     values, variables = parameter_values(model, parameters), variable_values(model, guess, "guess")
     times = np.array([-1.0, 0.0])
     given = model._numbers(inputs, dae.inputs, "inputs")
