@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import sys
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,8 +14,10 @@ import pandas as pd
 from lobatto._errors import LobattoWarning
 
 if TYPE_CHECKING:
+    import numpy as np
     from matplotlib.figure import Figure
 
+    from lobatto.collocation.problem import Problem
     from lobatto.models.model import Model
 
 _PACKAGE = str(Path(__file__).parent) + os.sep
@@ -48,6 +50,7 @@ class Result(CopiedOnRead):
     objective: float
     warnings: tuple[str, ...]
     stats: dict[str, Any]
+    _solved: tuple[Problem, np.ndarray] | None = field(default=None, kw_only=True)
 
     def plot(
         self, path: str | os.PathLike[str] | None = None, *, signals: list[str] | None = None

@@ -46,16 +46,18 @@ class Watched:
     Attributes:
         at_end: Evaluated just after the stage's end, as a row shows them.
         at_nodes: Evaluated at each node after the first.
+        before_end: Evaluated at the last node, before any input steps.
         integrated: Integrated over the element.
     """
 
     at_end: ca.SX = field(default_factory=_nothing)
     at_nodes: ca.SX = field(default_factory=_nothing)
+    before_end: ca.SX = field(default_factory=_nothing)
     integrated: ca.SX = field(default_factory=_nothing)
 
     def key(self) -> tuple[tuple[int, ...], ...]:
         """Equal for the very same expressions, as long as they are kept alive."""
-        parts = (self.at_end, self.at_nodes, self.integrated)
+        parts = (self.at_end, self.at_nodes, self.before_end, self.integrated)
         return tuple(tuple(e.element_hash() for e in part.nonzeros()) for part in parts)
 
 
@@ -89,7 +91,8 @@ class Stage:
         self.u_begin, self.u_end, self.slope, self.p, self.w = map(slice, edges, edges[1:])
         self.ns = edges[-1]
         self.n_end, self.n_node = watched.at_end.numel(), watched.at_nodes.numel()
-        self.ny = self.n_end + inner * self.n_node + watched.integrated.numel()
+        self.first_before_end = self.n_end + inner * self.n_node
+        self.ny = self.first_before_end + watched.before_end.numel() + watched.integrated.numel()
 
         self._v, self._before = ca.SX.sym("v", self.nv), ca.SX.sym("before", nx)
         self._s = ca.SX.sym("s", self.ns)
@@ -179,14 +182,17 @@ class Stage:
         weights = integration_matrix(self.scheme, self.nodes)
         times = s[TIME_BEFORE] - ca.DM(1 - self.tau).T * s[LENGTH]
         inputs = ca.hcat([self._input(tau) for tau in self.tau])
-        at_node = dae.function("node", [dae.F, self.watched.at_nodes, self.watched.integrated])
+        watched = self.watched
+        at_node = dae.function(
+            "node", [dae.F, watched.at_nodes, watched.before_end, watched.integrated]
+        )
         arguments = [times, rates, x, z, inputs, self._part(s, self.p)]
-        equations, on_nodes, integrands = at_node.map(inner).call(arguments)
+        equations, on_nodes, at_last, integrands = at_node.map(inner).call(arguments)
         integrals = ca.mtimes(integrands, weights[-1]) * s[LENGTH]
         jump = self._part(self._v, self.state) - x[:, -1] - self._part(s, self.w)
         point, at_end = self._instant()
-        parts = [equations, jump if self.jumps else _nothing(), point, at_end, on_nodes, integrals]
-        return column(map(ca.vec, parts))
+        parts = [equations, jump if self.jumps else _nothing(), point]
+        return column(map(ca.vec, [*parts, at_end, on_nodes, at_last[:, -1], integrals]))
 
     def _start(self) -> ca.SX:
         given = ca.vertcat(self._part(self._s, self.w), ca.SX.zeros(self.dae.nz))

@@ -149,6 +149,11 @@ class Transcription:
         """The signals that are ``watched.at_end[index]`` at each row."""
         return self.mesh.at_rows * self.stage.ny + index
 
+    def before_rows(self, index: int) -> np.ndarray:
+        """The signals that are ``watched.before_end[index]`` at each row but a chain's first."""
+        stages = self.mesh.at_rows[~self.mesh.is_start[self.mesh.at_rows]]
+        return stages * self.stage.ny + self.stage.first_before_end + index
+
     def along_path(self, index: int) -> tuple[np.ndarray, np.ndarray]:
         """The signals that are ``watched.at_nodes[index]`` throughout, and their times."""
         stage, mesh = self.stage, self.mesh

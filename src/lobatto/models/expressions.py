@@ -92,22 +92,22 @@ class Expression:
     __rxor__ = __xor__
 
     def __eq__(self, other: Any) -> Relation:  # type: ignore[override]
-        return Relation(self - other, "==")
+        return Relation(self - other, "==", (self, "==", other))
 
     def __ne__(self, other: Any) -> NoReturn:
         raise ModelError("!= has no meaning in a model: use ==, <= or >=.")
 
     def __ge__(self, other: Any) -> Relation:
-        return Relation(self - other, ">=")
+        return Relation(self - other, ">=", (self, ">=", other))
 
     def __gt__(self, other: Any) -> Relation:
-        return Relation(self - other, ">")
+        return Relation(self - other, ">", (self, ">", other))
 
     def __le__(self, other: Any) -> Relation:
-        return Relation(other - self, ">=")
+        return Relation(other - self, ">=", (self, "<=", other))
 
     def __lt__(self, other: Any) -> Relation:
-        return Relation(other - self, ">")
+        return Relation(other - self, ">", (self, "<", other))
 
     __hash__ = object.__hash__
 
@@ -159,9 +159,16 @@ class Relation:
 
     difference: Expression
     sense: str
+    written: tuple[Any, str, Any] | None = None
 
     def __bool__(self) -> NoReturn:
         raise ModelError(_NO_TRUTH)
+
+    def text(self, row: int = 0) -> str:
+        """One row, as it was written."""
+        left, sign, right = self.written or (self.difference, self.sense, 0)
+        columns = [as_expression(side).sx for side in (left, right)]
+        return f" {sign} ".join(brief(sx[row if sx.numel() > 1 else 0]) for sx in columns)
 
     def truth(self) -> Expression:
         """1 where the relation holds, and 0 where it does not."""

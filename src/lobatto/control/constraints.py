@@ -1,0 +1,142 @@
+"""Constraints and costs that a user writes as expressions in a model's signals."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from lobatto._checks import number
+from lobatto._errors import ModelError
+from lobatto.collocation.transcription import Transcription
+from lobatto.models.dae import Dae
+from lobatto.models.expressions import Expression, Relation, as_expression, column
+from lobatto.models.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Soft:
+    """A constraint that may be missed, at a cost of ``weight`` for each unit at each point."""
+
+    constraint: Relation
+    weight: float = 1000.0
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.constraint, Relation):
+            raise ModelError(f"lb.Soft takes a comparison of signals, not {self.constraint!r:.60}.")
+        number(self.weight, "The weight of lb.Soft", least=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """``0 ≤ residual ≤ high``, where ``high`` is 0 or ∞. It is hard if its weight is infinite."""
+
+    residual: ca.SX
+    high: float
+    weight: float
+    label: str
+
+    def impose(self, task: Transcription, rows: np.ndarray, times: np.ndarray) -> None:
+        """Add it to a task, in which its residual is the signals at ``rows``."""
+        if np.isinf(self.weight):
+            task.limit(rows, 0.0, self.high, self.label, times)
+        else:
+            task.band(rows, 0.0, self.high, self.weight, self.weight)
+
+
+def listed_constraints(
+    model: Model, given: Any, argument: str, equalities: bool
+) -> list[Constraint]:
+    """A user's constraint or list of them, one for each row."""
+    is_list = isinstance(given, Iterable) and not isinstance(given, (Expression, str))
+    found = []
+    for each in list(given) if is_list else [] if given is None else [given]:
+        relation, weight = (
+            (each.constraint, each.weight) if isinstance(each, Soft) else (each, np.inf)
+        )
+        if not isinstance(relation, Relation):
+            raise ModelError(
+                f"{argument} takes comparisons such as model['x'] <= 5, not {each!r:.60}."
+            )
+        if relation.sense == "==" and not equalities:
+            raise ModelError(
+                f"{argument} takes <= and >=. An equality all along the path is an equation of the "
+                "model, or a set point; one at the last time goes in at_end."
+            )
+        residuals = model._own(relation.difference).sx
+        model._dae.function("constraint", [residuals])
+        high = 0.0 if relation.sense == "==" else np.inf
+        for row, residual in enumerate(ca.vertsplit(residuals)):
+            found.append(Constraint(residual, high, weight, f"the constraint {relation.text(row)}"))
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Cost:
+    """A cost as ``Σ squared² + rest``, so that a quadratic one leaves a linear problem linear."""
+
+    squared: ca.SX
+    rest: ca.SX
+
+    @staticmethod
+    def of(dae: Dae, cost: ca.SX) -> Cost:
+        """Split a cost whose Hessian is constant and not indefinite; any other is all ``rest``."""
+        if cost.numel() == 0:
+            return Cost(cost, cost)
+        dae.function("cost", [cost])
+        symbols = column([dae.dx, dae.x, dae.z, dae.u])
+        hessian, gradient = ca.hessian(cost, symbols)
+        if hessian.nnz() == 0 or not hessian.is_constant() or _has_switch(dae, cost):
+            return Cost(ca.SX(0, 1), cost)
+        values, vectors = np.linalg.eigh(ca.evalf(hessian).full())
+        if values[0] < -1e-12 * values[-1]:
+            return Cost(ca.SX(0, 1), cost)
+        values, vectors = (
+            values[values > 1e-12 * values[-1]],
+            vectors[:, values > 1e-12 * values[-1]],
+        )
+        at_zero, slope = ca.substitute([cost, gradient], [symbols], [ca.SX.zeros(symbols.shape)])
+        # ½·wᵀHw + gᵀw + c, with the part of g that H reaches taken into the squares.
+        along = ca.mtimes(vectors.T, slope)
+        squared = ca.mtimes(ca.sparsify(ca.DM(vectors.T)), symbols) + along / values
+        across = slope - ca.mtimes(vectors, along)
+        rest = at_zero + ca.dot(across, symbols) - ca.dot(along, along / values) / 2
+        return Cost(squared * np.sqrt(values / 2), rest)
+
+    @property
+    def expressions(self) -> ca.SX:
+        """What a task must watch."""
+        return column([self.squared, self.rest])
+
+    def charge(self, task: Transcription, rows: list[np.ndarray]) -> None:
+        """Add it to a task, in which ``rows[i]`` are the signals of ``expressions[i]``."""
+        for i, signals in enumerate(rows):
+            if i < self.squared.numel():
+                task.square(signals, 0.0, 1.0)
+            else:
+                task.price(signals, 1.0)
+
+
+def checked_cost(model: Model, cost: Any) -> ca.SX:
+    """A user's cost as one expression, or none."""
+    return ca.SX(0, 1) if cost is None else model._own(as_expression(cost)).sum().sx
+
+
+def _has_switch(dae: Dae, cost: ca.SX) -> bool:
+    """Whether a cost has pieces, as |x| + x² does: its Hessian is constant all the same."""
+    function = dae.function("cost", [cost])
+    corners = {
+        ca.OP_FABS,
+        ca.OP_SIGN,
+        ca.OP_FMIN,
+        ca.OP_FMAX,
+        ca.OP_LT,
+        ca.OP_LE,
+        ca.OP_EQ,
+        ca.OP_FLOOR,
+        ca.OP_CEIL,
+    }
+    return any(function.instruction_id(k) in corners for k in range(function.n_instructions()))

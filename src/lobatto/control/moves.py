@@ -1,0 +1,201 @@
+"""One manipulated input in a transcription: its decisions, their limits and their costs.
+
+There is a decision for each block of intervals. Under the step hold it is the value from the block's
+first time; under the linear hold, the value reached at the end of the block's first interval. The
+first move is counted from the present input, which enters as numbers: the first decision's bounds,
+and the centre of its move cost.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from lobatto._errors import ModelError
+from lobatto.collocation.losses import Loss, Squared
+from lobatto.collocation.problem import Problem
+from lobatto.collocation.transcription import Transcription
+from lobatto.control.manipulated import MV
+from lobatto.control.schedules import Schedule, require_ordered, sides
+from lobatto.models.declarations import Signal
+from lobatto.solvers.diagnosis import Finding
+
+
+class Settings:
+    """An ``MV``, checked against its input and a horizon."""
+
+    def __init__(self, name: str, mv: MV, signal: Signal, horizon: np.ndarray) -> None:
+        if not isinstance(mv, MV):
+            raise ModelError(f"manipulated: {name!r} takes an lb.MV(...), not {mv!r:.60}.")
+        self.name, self.mv, self.signal = name, mv, signal
+        low, high = (signal.low, signal.high) if mv.bounds is None else mv.bounds
+        self.low = Schedule(low, horizon, f"The lower bound of {name!r}", -math.inf)
+        self.high = Schedule(high, horizon, f"The upper bound of {name!r}", math.inf)
+        self.down, self.up = (
+            Schedule(side, horizon, f"max_move of {name!r}", math.inf, 0)
+            for side in sides(mv.max_move)
+        )
+        self.cost = Schedule(mv.cost, horizon, f"The cost of {name!r}")
+        self.target = Schedule(
+            0.0 if mv.target is None else mv.target, horizon, f"The target of {name!r}"
+        )
+        schedules = (self.low, self.high, self.down, self.up, self.cost, self.target)
+        self.slides = any(each.slides for each in schedules)
+        count = len(horizon) - 1
+        lengths = mv.blocks or (1,) * min(mv.moves or count, count)
+        if sum(lengths[:-1]) >= count:
+            raise ModelError(
+                f"The blocks of {name!r} cover more than the horizon's {count} intervals."
+            )
+        self.firsts = np.cumsum([0, *lengths[:-1]])
+        has_cost = not (isinstance(mv.cost, (int, float)) and mv.cost == 0)
+        # What decides which terms there are. While it stays the same, only numbers need change.
+        self.shape = (
+            tuple(self.firsts),
+            mv.max_move is not None,
+            type(mv.move_cost),
+            has_cost,
+            mv.target is not None and type(mv.target_cost),
+        )
+        self.bounds(0.0)
+
+    def bounds(self, now: float) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds at each time of the horizon that begins ``now``."""
+        low, high = self.low.over(now), self.high.over(now)
+        require_ordered(low, high, f"The bounds of {self.name!r}")
+        return low, high
+
+
+class Moves:
+    """Adds an input's terms to ``task``. ``write`` must give them their numbers before a solve.
+
+    Attributes:
+        decisions: The input's places in q.
+        at_rows: Its decision at each time; −1 where it is the present input, as a ramp's first is.
+    """
+
+    def __init__(self, task: Transcription, settings: Settings, free_start: bool = False) -> None:
+        """With ``free_start`` a ramp's first value is a decision too, that of its second."""
+        times, signal, mv = task.mesh.times, settings.signal, settings.mv
+        self._ramps, self._times = task.stage.hold == "linear", times
+        firsts, count = settings.firsts, len(times) - 1
+        self._acting = slice(1, None) if self._ramps else slice(None, -1)
+        self._own = own = firsts + self._ramps
+        widths = [
+            abs(side)
+            for side in (signal.value, *np.ravel(settings.bounds(0.0)))
+            if 0 < abs(side) < math.inf
+        ]
+        nominal = signal.nominal or abs(signal.value) or min(widths, default=1.0)
+        self.decisions = task.decide(
+            settings.name,
+            np.full(len(own), signal.value),
+            -np.inf,
+            np.inf,
+            nominal,
+            times[own],
+            signal.integer,
+        )
+        acting = self.decisions[np.searchsorted(firsts, np.arange(count), side="right") - 1]
+        first = acting[0] if free_start else -1
+        self.at_rows = np.concatenate([[first], acting] if self._ramps else [acting, acting[-1:]])
+        task.free_input(settings.name, self.at_rows)
+        self._all = slice(int(self.decisions[0]), int(self.decisions[-1]) + 1)
+
+        _, has_limit, _, has_cost, has_target = settings.shape
+        if has_limit or mv.move_cost:
+            before = np.concatenate([[-1], self.decisions[:-1]])
+            changes = task.combine(np.column_stack([self.decisions, before]), [1.0, -1.0])
+        if has_limit:
+            self._limits = task.limit(
+                changes[1:], 0.0, 0.0, f"max_move of {settings.name!r}", times[own[1:]]
+            )
+        if mv.move_cost:
+            self._move_costs = task.penalise(changes, 0.0, mv.move_cost)
+        if has_cost or has_target:
+            values = task.combine(acting)
+            self._costs = task.price(values if has_cost else values[:0], 0.0)
+            self._targets = task.penalise(values if has_target else values[:0], 0.0, mv.target_cost)
+        self.use(settings)
+
+    def use(self, settings: Settings) -> None:
+        """Take other settings of the same shape."""
+        self.settings, self._is_stale = settings, True
+
+    def write(self, problem: Problem, now: float, present: float | None) -> None:
+        """Put in the numbers for a horizon that begins ``now``. With no ``present`` input, the first
+        move is neither limited nor charged."""
+        settings, first = self.settings, self._all.start
+        if self._is_stale or settings.slides:
+            self._write_settings(problem, now)
+        cost = settings.mv.move_cost
+        if present is None:
+            if cost:
+                start = self._move_costs.start
+                write_loss(problem, slice(start, start + 1), 0.0, type(cost)(0.0))
+            return
+        if settings.mv.manual:
+            problem.low[self._all] = problem.high[self._all] = present
+        else:
+            low, high = self.first_range(present)
+            problem.low[first], problem.high[first] = low, high
+        if isinstance(cost, Squared):
+            problem.squares.target[self._move_costs.start] = present
+        elif cost is not None:
+            bands, at = problem.bands, self._move_costs.start
+            bands.low[at], bands.high[at] = present - cost.deadband / 2, present + cost.deadband / 2
+
+    def first_range(self, present: float) -> tuple[float, float]:
+        """What the first move may be; a ``SolveError`` if it cannot reach the bounds."""
+        if self.settings.mv.manual:
+            return present, present
+        low, high, down, up = self._first
+        least, most = max(low, present - down), min(high, present + up)
+        if least <= most:
+            return least, most
+        if least - most <= 1e-12 * abs(present):
+            return (low, low) if present < low else (high, high)
+        item = f"the bound {self.settings.name} " + (
+            f">= {low:g}" if present < low else f"<= {high:g}"
+        )
+        sentence = (
+            f"{{item}} cannot be met{{when}}: from {present:g}, max_move leaves it missed by "
+            f"{least - most:.3g}. Change the bounds gradually, or allow a larger move."
+        )
+        time = self._now + float(self._times[self._own[0]])
+        raise Finding("infeasible", item, time, least - most, sentence).error(None, {})
+
+    def _write_settings(self, problem: Problem, now: float) -> None:
+        settings, mv, own = self.settings, self.settings.mv, self._own
+        _, has_limit, _, has_cost, has_target = settings.shape
+        low, high = (side[self._acting] for side in settings.bounds(now))
+        low, high = (
+            np.maximum.reduceat(low, settings.firsts),
+            np.minimum.reduceat(high, settings.firsts),
+        )
+        require_ordered(low, high, f"The bounds of {settings.name!r} over a block")
+        problem.low[self._all], problem.high[self._all] = low, high
+        down, up = settings.down.over(now)[own], settings.up.over(now)[own]
+        self._first, self._now = (float(low[0]), float(high[0]), float(down[0]), float(up[0])), now
+        if has_limit:
+            problem.bands.low[self._limits], problem.bands.high[self._limits] = -down[1:], up[1:]
+        if mv.move_cost:
+            write_loss(problem, self._move_costs, 0.0, mv.move_cost)
+        if has_cost:
+            problem.prices.price[self._costs] = settings.cost.over(now)[self._acting]
+        if has_target:
+            write_loss(
+                problem, self._targets, settings.target.over(now)[self._acting], mv.target_cost
+            )
+        self._is_stale = False
+
+
+def write_loss(problem: Problem, where: slice, target: np.ndarray | float, loss: Loss) -> None:
+    """Give new numbers to what ``Transcription.penalise`` added for a loss of the same kind."""
+    if isinstance(loss, Squared):
+        problem.squares.target[where], problem.squares.weight[where] = target, loss.weight
+    else:
+        bands, half = problem.bands, loss.deadband / 2
+        bands.low[where], bands.high[where] = target - half, target + half
+        bands.below[where] = bands.above[where] = loss.weight
