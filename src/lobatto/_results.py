@@ -5,6 +5,9 @@ from __future__ import annotations
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,6 +24,7 @@ if TYPE_CHECKING:
     from lobatto.models.model import Model
 
 _PACKAGE = str(Path(__file__).parent) + os.sep
+_held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)
 
 
 class CopiedOnRead:
@@ -68,10 +72,23 @@ class Result(CopiedOnRead):
         return f"{columns} signals at {rows} times, {len(self.warnings)} warnings"
 
 
+@contextmanager
+def held_warnings() -> Iterator[list[str]]:
+    """Collect what is announced inside the block, for a task that announces it as its own."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def announced(messages: list[str]) -> tuple[str, ...]:
     """Issue each message as a Python warning from the user's own line, and return them."""
     unique = tuple(dict.fromkeys(messages))
-    if unique:
+    if (held := _held.get()) is not None:
+        held += unique
+    elif unique:
         level, frame = 1, sys._getframe()
         while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
             level, frame = level + 1, frame.f_back

@@ -11,7 +11,8 @@ rest are constants. The *signals* are r = (Y₀, …, Y_K₋₁, M·q).
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -100,6 +101,11 @@ class Problem:
     def is_linear(self) -> bool:
         """Whether the problem is a QP or an LP."""
         return all(part.kernel.is_linear for part in reversed(self.parts))
+
+    def snapshot(self) -> Problem:
+        """A copy that keeps the present numbers."""
+        numbers = ("arguments", "low", "high", "squares", "prices", "bands")
+        return replace(self, **{name: deepcopy(getattr(self, name)) for name in numbers})
 
     def objective(self, signals: np.ndarray) -> float:
         """The objective, given r."""

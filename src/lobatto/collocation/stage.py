@@ -142,7 +142,7 @@ class Stage:
         return mesh.previous_row, np.where(mesh.end == 1.0, mesh.row, mesh.previous_row)
 
     def arguments(self, mesh: Mesh, inputs: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        """s for each stage, from the inputs at each row. ``w`` and the slopes are left at zero."""
+        """s for each stage, from the inputs, and perhaps parameters, at each row. The rest is 0."""
         s = np.zeros((len(mesh), self.ns))
         s[:, TIME] = mesh.end_times
         # An equation that switches at a row must not do so for the element that ends there.
@@ -150,7 +150,8 @@ class Stage:
         s[:, LENGTH], s[:, BEGIN], s[:, END] = mesh.lengths, mesh.begin, mesh.end
         np.divide(1.0, mesh.lengths, out=s[:, RATE], where=mesh.lengths > 0)
         first, last = self.input_rows(mesh)
-        s[:, self.u_begin], s[:, self.u_end], s[:, self.p] = inputs[first], inputs[last], parameters
+        s[:, self.u_begin], s[:, self.u_end] = inputs[first], inputs[last]
+        s[:, self.p] = parameters[first] if parameters.ndim == 2 else parameters
         return s
 
     def equation_label(self, row: int, is_start: bool) -> str:

@@ -79,9 +79,8 @@ class Moves:
         """With ``free_start`` a ramp's first value is a decision too, that of its second."""
         times, signal, mv = task.mesh.times, settings.signal, settings.mv
         self._ramps, self._times = task.stage.hold == "linear", times
-        firsts, count = settings.firsts, len(times) - 1
         self._acting = slice(1, None) if self._ramps else slice(None, -1)
-        self._own = own = firsts + self._ramps
+        self._own = own = settings.firsts + self._ramps
         widths = [
             abs(side)
             for side in (signal.value, *np.ravel(settings.bounds(0.0)))
@@ -97,7 +96,8 @@ class Moves:
             times[own],
             signal.integer,
         )
-        acting = self.decisions[np.searchsorted(firsts, np.arange(count), side="right") - 1]
+        self.use(settings)
+        acting = self.acting(times[:-1])
         first = acting[0] if free_start else -1
         self.at_rows = np.concatenate([[first], acting] if self._ramps else [acting, acting[-1:]])
         task.free_input(settings.name, self.at_rows)
@@ -117,7 +117,6 @@ class Moves:
             values = task.combine(acting)
             self._costs = task.price(values if has_cost else values[:0], 0.0)
             self._targets = task.penalise(values if has_target else values[:0], 0.0, mv.target_cost)
-        self.use(settings)
 
     def use(self, settings: Settings) -> None:
         """Take other settings of the same shape."""
@@ -145,6 +144,12 @@ class Moves:
         elif cost is not None:
             bands, at = problem.bands, self._move_costs.start
             bands.low[at], bands.high[at] = present - cost.deadband / 2, present + cost.deadband / 2
+
+    def acting(self, times: np.ndarray) -> np.ndarray:
+        """The decision of the block that each of ``times`` lies in."""
+        return self.decisions[
+            np.searchsorted(self._times[self.settings.firsts], times, "right") - 1
+        ]
 
     def first_range(self, present: float) -> tuple[float, float]:
         """What the first move may be; a ``SolveError`` if it cannot reach the bounds."""

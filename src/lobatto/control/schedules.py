@@ -7,6 +7,7 @@ controller's own time, which the horizon slides along: a ``{time: value}`` dict 
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Mapping
 from numbers import Real
@@ -31,6 +32,13 @@ def sides(setting: Any) -> tuple[Any, Any]:
     return setting
 
 
+def is_timed(setting: Any) -> bool:
+    """Whether a setting is a pandas Series indexed by time, rather than by row number."""
+    if not isinstance(setting, pd.Series):
+        return False
+    return bool(setting.index.name) or not isinstance(setting.index, pd.RangeIndex)
+
+
 def checked_setting(setting: Any, what: str, least: float = -math.inf, open_: bool = False) -> Any:
     """A setting as a float, an array, a ``Series`` or a function. ``open_`` allows None and ±∞."""
     if setting is None and open_:
@@ -45,10 +53,8 @@ def checked_setting(setting: Any, what: str, least: float = -math.inf, open_: bo
         )
     try:
         if isinstance(setting, Mapping):
-            setting = pd.Series(list(setting.values()), list(setting))
-        if isinstance(setting, pd.Series) and (
-            setting.index.name or not isinstance(setting.index, pd.RangeIndex)
-        ):
+            setting = pd.Series(list(setting.values()), pd.Index(list(setting), name="time"))
+        if is_timed(setting):
             return Series(
                 rising_times(setting.index, f"The times of {what}"),
                 _values(setting, what, least, open_),
@@ -99,7 +105,7 @@ class Schedule:
         least: float = -math.inf,
         hold: str = "step",
     ) -> None:
-        self._horizon, self._what, self._hold = horizon, what, hold
+        self.given, self._horizon, self._what, self._hold = setting, horizon, what, hold
         self._least, self._is_open = least, default is not None
         checked = checked_setting(setting, what, least, self._is_open)
         self._setting = default if checked is None else checked
@@ -110,6 +116,20 @@ class Schedule:
             )
         if not self.slides:
             self._fixed = np.broadcast_to(self._setting, horizon.shape)
+
+    def anchored(self, now: float) -> Schedule:
+        """With a list tied to the horizon that begins ``now``, so that later ones slide along it."""
+        if self.slides:
+            return self
+        tied = copy.copy(self)
+        tied.slides, tied._setting = True, Series(now + self._horizon, self._fixed)
+        tied.given = dict(zip(tied._setting.times.tolist(), self._fixed.tolist(), strict=True))
+        return tied
+
+    def extremes(self) -> tuple[float, float]:
+        """The least and the greatest value; of a function, over the horizon from 0."""
+        values = self._setting.values if isinstance(self._setting, Series) else self.over(0.0)
+        return float(values.min()), float(values.max())
 
     def over(self, now: float) -> np.ndarray:
         """The value at each time of the horizon that begins ``now``."""

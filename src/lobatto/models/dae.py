@@ -140,7 +140,12 @@ class Dae:
     @cached_property
     def holds_time(self) -> bool:
         """Whether the time is in an equation, if only in a comparison."""
-        return self.t.element_hash() in {symbol.element_hash() for symbol in ca.symvar(self.F)}
+        return self.holds(self.t, self.F)
+
+    @staticmethod
+    def holds(symbol: ca.SX, expressions: ca.SX) -> bool:
+        """Whether a symbol is in the expressions. ``casadi.depends_on`` asks only of derivatives."""
+        return symbol.element_hash() in {each.element_hash() for each in ca.symvar(expressions)}
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """What ``build`` gave for this key before, or gives now. The oldest entries are dropped."""

@@ -36,9 +36,13 @@ def worst_error(
     )
 
 
-def discretisation_warning(method: Collocation, hold: str, effect: str) -> str:
+def discretisation_warning(
+    method: Collocation, hold: str, effect: str, refinable: bool = True
+) -> str:
     """The warning that ``method`` has the given effect."""
-    remedy = "Use more nodes or elements, scheme='radau', or no method to have the mesh refined."
+    remedy = "Use more nodes or elements, or scheme='radau'."
     if hold == "apm":
         remedy = "hold='apm' is part of that error: 'step' is what it approximates."
+    elif refinable:
+        remedy += " With no method the mesh is refined as needed."
     return f"The discretisation error of {method} matters: {effect}. {remedy}"

@@ -1,9 +1,15 @@
 """Newton steps and error estimates for finite elements whose inputs and parameters are known.
 
-The error estimate is the effect, on an element's last state, of the *defect*: what the DAE is missed
-by at τ = 0, where the polynomial is not made to meet it. It is filtered through the element's own
-Jacobian, so that stiff components do not inflate it. Comparing two schemes instead would miss a
-switch between τ = 0 and their first nodes.
+The error estimate rests on the *defect*: what the DAE is missed by at τ = 0, where the polynomial is
+not made to meet it. (Comparing two schemes would miss a switch before their first nodes.) Through
+the element's own Jacobian, three causes are turned into effects on its last state:
+
+1. the defect at the first node, which is the error of a state that is not stiff;
+2. the defect at the last node, which is that of a stiff state that follows a moving equilibrium;
+3. the gap between x⁻ and the nodes' own polynomial at τ = 0, which is that too.
+
+The second is far too large just after an input has stepped, and the third for a state that is not
+stiff, so the smaller of the two counts.
 """
 
 from __future__ import annotations
@@ -14,6 +20,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from lobatto.collocation.kernel import Batch
+from lobatto.collocation.matrices import lagrange
 from lobatto.collocation.stage import Stage
 
 LARGEST_DENSE = 120
@@ -92,7 +99,7 @@ class Elements:
         )
         self._own = np.flatnonzero(own), rows[own], columns[own]
         self._link = np.flatnonzero(link), rows[link], columns[link] - nv
-        self._first_value = len(rows)
+        self._first_value, self._backwards = len(rows), lagrange(stage.tau, np.zeros(()))
 
     def linearise(self, v: np.ndarray, before: np.ndarray, arguments: np.ndarray) -> np.ndarray:
         """Evaluate; returns (G, Y) for each element."""
@@ -101,10 +108,10 @@ class Elements:
         self._blocks = Blocks(self.stage.nv, rows, columns, self._output[:, entries])
         return self._output[:, self._first_value :]
 
-    def broken_rows(self) -> np.ndarray:
-        """Which of the first element's equations have a derivative that is not finite."""
-        entries, rows, _ = self._own
-        return np.bincount(rows, ~np.isfinite(self._output[0, entries]), self.stage.nv) > 0
+    def first_jacobian(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows, columns and values of the first element's derivatives by its own unknowns."""
+        entries, rows, columns = self._own
+        return rows, columns, self._output[0, entries]
 
     def chained_step(self) -> np.ndarray:
         """Newton's step for elements that follow each other from a fixed first state."""
@@ -127,12 +134,19 @@ class Elements:
 
     def errors(self, v: np.ndarray, before: np.ndarray, arguments: np.ndarray) -> np.ndarray:
         """An estimate, on the safe side, of the error that each element adds to each state."""
-        defects = self._defect(v, before, arguments)
-        right = np.zeros((len(v), self.stage.nv, 1))
-        right[:, : defects.shape[1], 0] = defects
+        stage, nx = self.stage, self.stage.dae.nx
+        defects, inner = self._defect(v, before, arguments), stage.nodes - 1
         # An input or a state may start where the model has no value, as log(x) at 0; nodes avoid it.
-        right[~np.isfinite(right)] = 0.0
-        return abs(self._blocks.solve(right)[:, self.stage.state, 0])
+        defects = np.where(np.isfinite(defects), defects, 0.0)
+        on_nodes = v[:, stage.on_nodes].reshape(len(v), inner, -1)[..., :nx]
+        entries, rows, columns = self._link
+        links = self._output[: len(v), entries] * (before - self._backwards @ on_nodes)[:, columns]
+        right = np.zeros((len(v), stage.nv, 3))
+        right[:, : defects.shape[1], 0] = defects
+        right[:, stage.on_nodes.stop - defects.shape[1] : stage.on_nodes.stop, 1] = inner * defects
+        np.add.at(right[..., 2], (slice(None), rows), links)
+        effects = abs(self._blocks.solve(right)[:, stage.state])
+        return np.maximum(effects[..., 0], np.minimum(effects[..., 1], effects[..., 2]))
 
 
 def pieces_needed(excess: np.ndarray, nodes: int) -> np.ndarray:

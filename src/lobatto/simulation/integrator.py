@@ -9,13 +9,14 @@ import numpy as np
 
 from lobatto.collocation.mesh import Mesh
 from lobatto.collocation.method import Collocation
+from lobatto.collocation.stage import RATE
 from lobatto.data.hold import slopes_after
 from lobatto.models.dae import Dae
 from lobatto.models.values import Vector
 from lobatto.simulation.elements import Elements
 from lobatto.simulation.instants import Instants, trajectory
 from lobatto.simulation.march import Marcher, Path
-from lobatto.solvers.diagnosis import NAN_REMEDY, Finding, bound_label
+from lobatto.solvers.diagnosis import NAN_REMEDY, Finding, bound_label, dependent, singular
 
 _BOUND_SLACK = 1e-7
 
@@ -46,11 +47,14 @@ class Integrator:
         mesh = Mesh.over([run.times], self._elements)
         return self._marcher.run(mesh, run.inputs, run.parameters, run.start)
 
-    def variables(self, run: Run, path: Path | None = None) -> np.ndarray:
-        """(x, z) at each row, with z just before it; or a ``SolveError``."""
+    def variables(self, run: Run, path: Path | None = None, checked: bool = True) -> np.ndarray:
+        """(x, z) at each row, with z just before it; or a ``SolveError``, which a missed bound or
+        inequality is too if they are ``checked``."""
         path = path or self.path(run)
         at_rows = np.vstack([run.start, path.at_ends[path.mesh.at_rows]])
-        if finding := self._violation(path) or self._failure(run, path):
+        if finding := ((checked or path.stuck) and self.violation(path)) or self._failure(
+            run, path
+        ):
             reached = run.times[: len(at_rows)]
             unknown = np.full((len(reached), len(self.dae.outputs)), np.nan)
             computed = np.hstack([at_rows[:, self.dae.nx :], unknown])
@@ -77,7 +81,8 @@ class Integrator:
             raise finding.error(trajectory(dae, run.times, variables, computed, run.inputs), {})
         return computed
 
-    def _violation(self, path: Path) -> Finding | None:
+    def violation(self, path: Path) -> Finding | None:
+        """The first bound or inequality that is missed along a path."""
         stage, variables, mesh = path.stage, self._variables, path.mesh
         times = (mesh.end_times[:, None] - mesh.lengths[:, None] * (1 - stage.tau)).ravel()
         values = path.v.reshape(len(times), len(variables.value))
@@ -108,7 +113,10 @@ class Integrator:
         elements = Elements(stage)
         with np.errstate(all="ignore"):
             residuals = elements.linearise(v[None], start[None, : dae.nx], arguments)[0, : stage.nv]
-            broken = ~np.isfinite(residuals) | elements.broken_rows()
+            rows, _, entries = elements.first_jacobian()
+            broken = ~np.isfinite(residuals) | np.isin(
+                np.arange(stage.nv), rows[~np.isfinite(entries)]
+            )
             growth = abs(start) / self._variables.nominal
         row = int(np.argmax(broken if broken.any() else abs(residuals)))
         item = stage.equation_label(row, False)
@@ -124,9 +132,16 @@ class Integrator:
             sentence = f"{{item}}, or its derivative, is NaN or infinite{{when}}, where {where}. {NAN_REMEDY}"
             return Finding("nan", item, time, math.nan, sentence)
         size = float(abs(residuals[row]))
+        # So short an element is nearly singular above index 1, whatever its equations are.
+        arguments[:, RATE] = 1 / (run.times[element.row] - run.times[element.previous_row])
+        elements.linearise(v[None], start[None, : dae.nx], arguments)
+        tied, loose = dependent(stage.nv, *elements.first_jacobian())
+        if tied:
+            labels = [stage.equation_label(each, False) for each in tied]
+            return singular(labels, [stage.variable_name(each) for each in loose], time, size)
         sentence = (
             f"{{item}} is missed by {size:.3g}{{when}}, where {where}, with elements as short as "
-            f"{element.lengths[0]:.2g}. Its solution may end there, it may repeat another equation, "
+            f"{element.lengths[0]:.2g}. Its solution may end there, "
             "or a switch in it may chatter: lb.switch makes one smooth."
         )
         return Finding("not_converged", item, time, size, sentence)

@@ -135,6 +135,10 @@ class Marcher:
             step = self._elements.chained_step()
             sizes = (abs(step) / np.maximum(abs(v), floor)).max(axis=1, initial=0.0)
             if not (finite := np.isfinite(sizes)).all():
+                if not finite[0] and iteration == 0:
+                    # A tank that starts empty has a square root with no derivative there.
+                    v += 1e-6 * floor
+                    continue
                 if not finite[0]:
                     return v, rows, 0
                 count = int(np.argmin(finite))

@@ -84,13 +84,13 @@ class _Examination:
             return self._not_a_number(guess)
         if outcome.failure != "time_limit" and (limit := self._unmet_limit(point, guess, effort)):
             return limit
-        self._evaluator.run(point)
+        self._evaluator.run(point := self._with_given_starts(point))
         worst = self._worst_equation(point)
         after = f"after {outcome.iterations} iterations"
         if outcome.failure == "time_limit":
             return replace(worst, reason="time_limit", sentence=f"{after}, {worst.sentence}.")
-        if singular := self._singular():
-            return replace(singular, reason=outcome.failure or singular.reason)
+        if found := self._singular():
+            return replace(found, reason=outcome.failure or found.reason)
         if outcome.failure == "infeasible":
             remedy = "Check that it has a solution, or give a better guess."
             return replace(worst, reason="infeasible", sentence=f"{worst.sentence}. {remedy}")
@@ -98,6 +98,14 @@ class _Examination:
         if "Diverging" in outcome.detail:
             remedy = "The objective or a variable seems to be unbounded: give it bounds."
         return replace(worst, sentence=f"{after} ({outcome.detail}), {worst.sentence}. {remedy}")
+
+    def _with_given_starts(self, point: np.ndarray) -> np.ndarray:
+        """IPOPT spreads a miss over all equations, even those that say where a chain starts."""
+        problem, stage, starts = self._problem, self._problem.stage, self._problem.mesh.is_start
+        point, given = point.copy(), problem.filled_arguments(point)[starts, stage.w]
+        placed = np.flatnonzero(stage.variable[: stage.on_instant.start] < stage.dae.nx)
+        problem.stage_values(point)[np.ix_(starts, placed)] = given[:, stage.variable[placed]]
+        return point
 
     def _time(self, stage: int, entry: int) -> float | None:
         """When an unknown or an equation of a stage applies; a steady state has no time."""
@@ -202,30 +210,41 @@ class _Examination:
             if not rows:
                 continue
             stage = int(part.stages[0])
-            tied = list(dict.fromkeys(self._equation(stage, row) for row in rows))
-            loose = dict.fromkeys(problem.stage.variable_name(entry) for entry in entries)
-            sentence = (
-                f"the equations are singular{{when}}: {listing(loose)} cannot be determined from "
-                "{item}. An equation may repeat or contradict another, or the guess may be at a "
-                "point where it says nothing."
-            )
             size = float(abs(self._evaluator.residuals[stage]).max())
-            time = self._time(stage, problem.stage.nv)
-            return Finding("not_converged", " and ".join(tied[:4]), time, size, sentence)
+            tied = [self._equation(stage, row) for row in rows]
+            loose = [problem.stage.variable_name(entry) for entry in entries]
+            return singular(tied, loose, self._time(stage, problem.stage.nv), size)
         return None
 
 
+def singular(equations: list[str], unknowns: list[str], time: float | None, size: float) -> Finding:
+    """The finding that some equations do not determine some unknowns."""
+    sentence = (
+        f"the equations are singular{{when}}: {listing(dict.fromkeys(unknowns))} cannot be "
+        "determined from {item}. An equation may repeat or contradict another, or the guess may be "
+        "at a point where it says nothing."
+    )
+    return Finding(
+        "not_converged", " and ".join([*dict.fromkeys(equations)][:4]), time, size, sentence
+    )
+
+
 def undetermined(evaluator: Evaluator, part: int) -> tuple[list[int], list[int]]:
-    """In a part's first stage: the equations that depend on each other, and the unknowns they leave
-    open. Both are empty if its Jacobian is regular, or too large to examine."""
-    nv = evaluator.problem.stage.nv
-    if not 0 < nv <= _LARGEST_DENSE:
+    """``dependent`` for the Jacobian of a part's first stage."""
+    nv, (rows, columns) = evaluator.problem.stage.nv, evaluator.problem.parts[part].kernel.pattern
+    own = np.flatnonzero((rows < nv) & (columns < nv))
+    return dependent(nv, rows[own], columns[own], evaluator.derivatives[part][0, own])
+
+
+def dependent(
+    size: int, rows: np.ndarray, columns: np.ndarray, entries: np.ndarray
+) -> tuple[list[int], list[int]]:
+    """A square matrix's rows that depend on each other, and the columns that they leave open. Both
+    are empty if it is regular, or cannot be examined."""
+    if not 0 < size <= _LARGEST_DENSE or not np.isfinite(entries).all():
         return [], []
-    rows, columns = evaluator.problem.parts[part].kernel.pattern
-    own, matrix = (rows < nv) & (columns < nv), np.zeros((nv, nv))
-    matrix[rows[own], columns[own]] = evaluator.derivatives[part][0, : len(rows)][own]
-    if not np.isfinite(matrix).all():
-        return [], []
+    matrix = np.zeros((size, size))
+    matrix[rows, columns] = entries
     for axis in (1, 0):
         matrix /= np.maximum(abs(matrix).max(axis=axis, keepdims=True), 1e-300)
     left, values, right = np.linalg.svd(matrix)

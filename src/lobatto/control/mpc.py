@@ -1,0 +1,369 @@
+"""Model predictive control."""
+
+from __future__ import annotations
+
+import copy
+import math
+import os
+import time as clock
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lobatto._checks import number
+from lobatto._errors import DataError, ModelError, SolveError
+from lobatto._names import require_known
+from lobatto._results import announced
+from lobatto.collocation.method import Collocation, chosen_method
+from lobatto.control import saved
+from lobatto.control.constraints import Cost, Soft, checked_cost, listed_constraints
+from lobatto.control.design import Design, Situation
+from lobatto.control.manipulated import MV
+from lobatto.control.offset import KINDS, OffsetFree, with_drift
+from lobatto.control.plan import Plan, Planned
+from lobatto.control.planner import Planner
+from lobatto.control.readings import read_inputs, read_state
+from lobatto.control.targets import Target
+from lobatto.data.hold import Hold, checked_hold
+from lobatto.data.series import rising_times
+from lobatto.models.expressions import Expression, Relation
+from lobatto.models.model import Model, require_model
+from lobatto.models.values import vector
+from lobatto.solvers.outcome import Effort
+from lobatto.solvers.solve import checked_solver
+
+_STEP_TOLERANCE = 1e-6
+
+
+class MPC:
+    """A controller that plans its moves over a horizon, by the model.
+
+    Args:
+        horizon: Rising times from 0, evenly spaced or not. The first interval is the sample time.
+        manipulated: An ``MV`` for each input that it moves.
+        controlled: A ``Setpoint``, a ``Band``, or a list of them, for each signal that it steers.
+        constraints: Inequalities that hold all along the horizon; ``Soft`` ones may be missed.
+        at_end: Constraints, equalities too, that hold at its last time.
+        terminal: An expression whose value at the last time is added to the cost.
+        parameters: Values, or schedules, in place of the model's.
+        hold: What inputs do between the horizon's times.
+        method: By default ``Collocation()``. There is a warning if its error matters.
+        solver: ``"auto"``, the fast path with IPOPT behind it, or the name of another.
+        realtime: After the first, each ``step`` makes one iteration only.
+        time_limit: Seconds after which a solve is given up.
+        on_failure: ``"raise"``, or ``"last_plan"`` for ``step`` to go on with the last good plan.
+        offset_free: ``"bias"`` or ``"disturbance"``, to remove the offset that model error leaves.
+        offset_tau: The time constant of that correction; by default a fifth of the horizon.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        horizon: ArrayLike,
+        manipulated: Mapping[str, MV],
+        controlled: Mapping[str, Target | Sequence[Target]] | None = None,
+        *,
+        constraints: Sequence[Relation | Soft] = (),
+        at_end: Sequence[Relation | Soft] = (),
+        terminal: Expression | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        hold: Hold = "step",
+        method: Collocation | None = None,
+        solver: str = "auto",
+        realtime: bool = False,
+        time_limit: float | None = None,
+        on_failure: Literal["raise", "last_plan"] = "raise",
+        offset_free: Literal["bias", "disturbance"] | None = None,
+        offset_tau: float | None = None,
+    ) -> None:
+        self._model = inner = require_model(model, manipulated).copy()
+        times, hold = _checked_horizon(horizon), checked_hold(hold)
+        require_known(on_failure, ("raise", "last_plan"), "choice of on_failure")
+        if offset_free is not None:
+            require_known(offset_free, KINDS, "kind of offset_free")
+            inner = with_drift(inner) if offset_free == "disturbance" else inner
+        elif offset_tau is not None:
+            raise ModelError("offset_tau has no effect without offset_free.")
+        if realtime and solver != "auto":
+            raise ModelError(
+                "realtime=True is one iteration of the fast path: leave solver='auto'."
+            )
+        self._design = Design(
+            inner,
+            times,
+            hold,
+            chosen_method(method, hold) or Collocation(),
+            checked_solver(solver),
+            listed_constraints(inner, constraints, "constraints", equalities=False),
+            listed_constraints(inner, at_end, "at_end", equalities=True),
+            Cost.of(inner._dae, checked_cost(inner, terminal)),
+            {},
+            {},
+            {},
+        ).updated(manipulated, controlled, parameters)
+        _require_purpose(self._design)
+        self._realtime, self._on_failure = bool(realtime), on_failure
+        self._time_limit = (
+            math.inf if time_limit is None else number(time_limit, "time_limit", above=0)
+        )
+        tau = times[-1] / 5 if offset_tau is None else number(offset_tau, "offset_tau", least=0)
+        self._offset_settings = None if offset_free is None else (offset_free, float(tau))
+        self._build()
+        self.reset()
+
+    @property
+    def model(self) -> Model:
+        """A copy of the model that it predicts with."""
+        return self._model.copy()
+
+    @property
+    def status(self) -> str | None:
+        """Of the last step that gave a move: ``"solved"``, or ``"last_plan"`` after a failure."""
+        return self._status
+
+    @property
+    def plan(self) -> Plan | None:
+        """The plan that the last step's move came from."""
+        return None if self._planned is None else self._planned.plan(self._model, self._warnings)
+
+    def solve(
+        self,
+        state: Mapping[str, Any],
+        inputs: Mapping[str, Any] | None = None,
+        *,
+        time: float | None = None,
+    ) -> Plan:
+        """The best plan for one horizon. It leaves the controller as it is.
+
+        The arguments are those of ``step``.
+        """
+        deadline = clock.perf_counter() + self._time_limit
+        situation = self._situation(state, inputs, time)
+        planned = self._solve(situation, None, Effort(deadline=deadline))
+        return planned.plan(self._model, announced(self._doubts(planned)))
+
+    def step(
+        self,
+        state: Mapping[str, Any],
+        inputs: Mapping[str, Any] | None = None,
+        *,
+        time: float | None = None,
+    ) -> dict[str, float]:
+        """The move to apply now. An error leaves the controller as it was.
+
+        Args:
+            state: Every state's present value. For offset-free control, measured signals too.
+            inputs: The present value of manipulated inputs, if that is not the last move; and the
+                others' values or forecasts, which are remembered.
+            time: The time now, which schedules and equations see. By default it starts at 0 and
+                goes on by the horizon's first interval at each step.
+        """
+        deadline = clock.perf_counter() + self._time_limit
+        situation, last = self._situation(state, inputs, time), self._planned
+        is_warm = last is not None and last.planner is self._planner
+        effort = Effort(_STEP_TOLERANCE, deadline, self._realtime and is_warm)
+        try:
+            planned = self._solve(situation, last if is_warm else None, effort)
+        except SolveError as error:
+            move = self._from_last_plan(situation, error)
+            announced(
+                [f"At t = {situation.now:g} the controller went on with its last plan. {error}"]
+            )
+            self._status = "last_plan"
+        else:
+            if last is None:
+                self._warnings = announced(self._doubts(planned))
+            self._planned, self._status, move = planned, "solved", planned.move()
+        self._remember(situation, move)
+        return move
+
+    def update(
+        self,
+        *,
+        manipulated: Mapping[str, MV] | None = None,
+        controlled: Mapping[str, Target | Sequence[Target]] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Replace the settings of the named signals, from the next step on.
+
+        New numbers cost next to nothing. A new kind of term, or other blocks, rebuilds the problem.
+        """
+        self._adopt(self._design.updated(manipulated, controlled, parameters))
+
+    def tune(self, name: str, /, **changes: Any) -> None:
+        """Change some fields of a signal's ``MV``, or of all its targets, and keep the others.
+
+        For instance ``tune("u", manual=True)``, ``tune("y", value=12)``, ``tune("y", active=False)``.
+        """
+        design = self._design
+        names = design.model._names(name, [*design.manipulated, *design.controlled], "tune")
+        inputs = {
+            n: _changed(design.manipulated[n].mv, changes) for n in names if n in design.manipulated
+        }
+        targets = {
+            n: [_changed(aim.target, changes) for aim in design.controlled[n]]
+            for n in names
+            if n not in inputs
+        }
+        self.update(manipulated=inputs, controlled=targets)
+
+    def reset(self) -> None:
+        """Forget the clock, the last move and plan, forecasts and corrections; keep the settings."""
+        design, dae = self._design, self._model._dae
+        drift = np.zeros(design.model._dae.np - dae.np)
+        inputs = vector(self._model, dae.inputs).value
+        self._known = Situation(
+            0.0, self._planner.variables.value, inputs, {}, drift, np.zeros(len(design.controlled))
+        )
+        self._last: Situation | None = None
+        self._planned: Planned | None = None
+        self._status: str | None = None
+        self._warnings: tuple[str, ...] = ()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the running controller's state and present settings to a checkpoint file."""
+        saved.save(self, path)
+
+    def restore(self, path: str | os.PathLike[str]) -> None:
+        """Go on from a checkpoint of a controller with the same model, horizon and signals."""
+        saved.restore(self, path)
+
+    def _twin(self) -> MPC:
+        """A new controller with the same settings."""
+        twin = copy.copy(self)
+        twin._build()
+        twin.reset()
+        return twin
+
+    def _build(self) -> None:
+        self._planner = Planner(self._design)
+        settings = self._offset_settings
+        self._offset = None if settings is None else OffsetFree(*settings, self._planner)
+
+    def _adopt(self, design: Design) -> None:
+        old = self._design
+        if design.shape != old.shape:
+            self._planner = Planner(design)
+            bias = np.concatenate(
+                [self._known.bias, np.zeros(len(design.controlled) - len(old.controlled))]
+            )
+            moved = set(self._planner.manipulated.tolist())
+            forecasts = {
+                place: each for place, each in self._known.forecasts.items() if place not in moved
+            }
+            self._known = replace(self._known, bias=bias, forecasts=forecasts)
+            self._last = self._last and replace(self._last, bias=bias)
+        self._design = design
+
+    def _situation(self, state: Any, inputs: Any, time: float | None) -> Situation:
+        design, known, offset = self._design, self._known, self._offset
+        now = known.now if time is None else number(time, "time")
+        if self._last is not None and now < self._last.now:
+            raise DataError(
+                f"time runs backwards, from {self._last.now:g} to {now:g}. reset() starts anew."
+            )
+        variables, given = read_state(design, state, known, offset is None or offset.kind != "bias")
+        dae = design.model._dae
+        changed = (
+            {} if given is state else {name: given[name] for name in dae.inputs if name in given}
+        )
+        if inputs is not None:
+            changed |= design.model._expand(inputs, dae.inputs, "inputs")
+        situation = Situation(
+            now, variables, *read_inputs(design, changed, known, now), known.drift, known.bias
+        )
+        if offset is None:
+            return situation
+        measured = {name: given[name] for name in design.controlled if name in given}
+        return offset.corrected(self._planner, design, self._last, situation, measured)
+
+    def _solve(self, situation: Situation, last: Planned | None, effort: Effort) -> Planned:
+        planner = self._planner
+        planner.write(self._design, situation)
+        if last is None:
+            guess, other = planner.cold_start(situation), planner.simulated_start
+        else:
+            guess = planner.warm_start.guess(
+                last.point, situation.now - last.situation.now, situation.variables
+            )
+            other = planner.cold_start
+        solution = planner.solver.solve(guess, effort, lambda: other(situation))
+        point, first = solution.point, planner.first_moves
+        point[first] = np.minimum(
+            np.maximum(point[first], planner.problem.low[first]), planner.problem.high[first]
+        )
+        return Planned(planner, self._design, situation, point, solution.stats)
+
+    def _doubts(self, planned: Planned) -> list[str]:
+        offset = (
+            [] if self._offset is None else self._offset.doubts(self._planner, planned.situation)
+        )
+        return [*planned.doubts(), *offset]
+
+    def _from_last_plan(self, situation: Situation, error: SolveError) -> dict[str, float]:
+        """What the last good plan has for now, within the present limits; or else the error."""
+        last, horizon = self._planned, self._design.horizon
+        if self._on_failure == "raise" or last is None:
+            raise error
+        elapsed = situation.now - last.situation.now + 1e-9 * horizon[1]
+        if elapsed >= horizon[-1]:
+            error.args = (
+                f"{error} The last good plan, of t = {last.situation.now:g}, has run out.",
+            )
+            raise error
+        planned = {
+            m.settings.name: last.point[m.acting(np.array([elapsed]))[0]]
+            for m in last.planner.moves
+        }
+        move = {}
+        for moves, present in zip(
+            self._planner.moves, situation.inputs[self._planner.manipulated].tolist(), strict=True
+        ):
+            name = moves.settings.name
+            move[name] = float(np.clip(planned.get(name, present), *moves.first_range(present)))
+        return move
+
+    def _remember(self, situation: Situation, move: dict[str, float]) -> None:
+        inputs = situation.inputs.copy()
+        inputs[self._planner.manipulated] = list(move.values())
+        following = situation.now + float(self._design.horizon[1])
+        self._last = situation
+        self._known = Situation(
+            following,
+            situation.variables,
+            inputs,
+            situation.forecasts,
+            situation.drift,
+            situation.bias,
+        )
+
+
+def _checked_horizon(horizon: ArrayLike) -> np.ndarray:
+    times = rising_times(horizon, "The horizon", least=2)
+    if times[0] != 0:
+        raise DataError(f"The horizon counts from now, so it starts at 0, not at {times[0]:g}.")
+    return times
+
+
+def _require_purpose(design: Design) -> None:
+    if not design.manipulated:
+        raise ModelError("A controller needs an input to move: manipulated={name: lb.MV(...)}.")
+    has_costs = design.terminal.rest.numel() or design.model._dae.costs.numel()
+    has_input_costs = any(each.shape[3] or each.shape[4] for each in design.manipulated.values())
+    if not (design.aims or has_costs or has_input_costs or design.constraints or design.at_end):
+        raise ModelError(
+            "A controller needs something to aim for: controlled={name: lb.Setpoint(...)}."
+        )
+
+
+def _changed(settings: Any, changes: Mapping[str, Any]) -> Any:
+    for name in changes:
+        require_known(
+            name,
+            [field.name for field in fields(settings)],
+            f"field of lb.{type(settings).__name__}",
+        )
+    return replace(settings, **changes)

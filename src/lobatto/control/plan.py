@@ -1,0 +1,139 @@
+"""The moves and predictions of one horizon."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lobatto._results import Result
+from lobatto.control.design import Design, Situation
+from lobatto.control.planner import Planner
+from lobatto.models.model import Model
+from lobatto.simulation.accuracy import discretisation_warning, worst_error
+from lobatto.simulation.instants import Instants, trajectory
+from lobatto.simulation.refinement import element_errors
+
+_ERROR_THAT_MATTERS = 0.02
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Result):
+    """The result of ``MPC.solve``. Its times are the horizon's, from 0.
+
+    Attributes:
+        move: The first value of each manipulated input: the one to apply.
+        targets: What the signals were held to, with columns (signal, number, edge): ``"low"`` and
+            ``"high"`` for a band, ``"reference"`` for a set point, and ``"min"`` and ``"max"`` for an
+            input's bounds. ``number`` counts a signal's targets from 0.
+    """
+
+    move: dict[str, float]
+    targets: pd.DataFrame
+
+    def _summary(self) -> str:
+        move = ", ".join(f"{name} = {value:.6g}" for name, value in list(self.move.items())[:12])
+        return f"{move}; objective {self.objective:.6g}"
+
+
+@dataclass(eq=False)
+class Planned:
+    """A solved horizon, as little as is needed to make a ``Plan`` of it later."""
+
+    planner: Planner
+    design: Design
+    situation: Situation
+    point: np.ndarray
+    stats: dict[str, Any]
+
+    def move(self) -> dict[str, float]:
+        """The first moves."""
+        return dict(
+            zip(self.design.manipulated, self.point[self.planner.first_moves].tolist(), strict=True)
+        )
+
+    def plan(self, model: Model, warnings: tuple[str, ...]) -> Plan:
+        """The whole result, for the user's ``model``."""
+        planner, design, situation = self.planner, self.design, self.situation
+        problem, dae, horizon = planner.problem, design.model._dae, design.horizon
+        planner.write(design, situation)
+        variables, inputs = (
+            problem.variables_at_rows(self.point),
+            planner.inputs(situation, self.point),
+        )
+        parameters = planner.parameters(design, situation)
+        computed = Instants(dae, planner.variables)(
+            situation.now + horizon, variables, inputs, planner.slopes(inputs), parameters
+        )
+        table = trajectory(dae, horizon, variables, computed, inputs)
+        if situation.bias.any():
+            table[list(design.controlled)] += situation.bias
+        present = planner.present(design, situation)
+        used = {
+            name: float(each.over(situation.now)[0]) for name, each in design.parameters.items()
+        }
+        return Plan(
+            model.copy(used),
+            table,
+            problem.objective(planner.solver.evaluated(self.point).signals),
+            warnings,
+            self.stats | {"method": design.method, "hold": design.hold},
+            self.move(),
+            targets_table(target_columns(design, situation.now, present), table.index),
+            _solved=(problem.snapshot(), self.point),
+        )
+
+    def doubts(self) -> list[str]:
+        """A warning if the method's error matters to the predictions.
+
+        Both the elements' own estimates and a simulation must say so: the first are on the safe
+        side, and the second exaggerates for an unstable plant.
+        """
+        planner, design = self.planner, self.design
+        problem, dae = planner.problem, design.model._dae
+        if element_errors(problem, self.point).sum(axis=0).max(initial=0.0) <= _ERROR_THAT_MATTERS:
+            return []
+        accurate, effect = planner.simulated(self.situation, self.point), None
+        if accurate is not None:
+            ours, nominal = (
+                problem.variables_at_rows(self.point)[:, : dae.nx],
+                planner.variables.nominal[: dae.nx],
+            )
+            effect = worst_error(
+                dae.states,
+                design.horizon,
+                ours,
+                accurate[:, : dae.nx],
+                nominal,
+                _ERROR_THAT_MATTERS,
+            )
+            if effect is None:
+                return []
+        effect = effect or "an accurate simulation of the plan fails"
+        return [discretisation_warning(design.method, design.hold, effect, refinable=False)]
+
+
+def target_columns(
+    design: Design, now: float, present: np.ndarray | None
+) -> dict[tuple[str, int, str], np.ndarray]:
+    """The targets and bounds over a horizon; with no ``present`` values, those at which they end."""
+    columns = {}
+    for i, (name, aims) in enumerate(design.controlled.items()):
+        for number, aim in enumerate(aims):
+            edges = aim.final(now) if present is None else aim.edges(now, present[i])
+            for edge, values in zip(
+                ("low", "high") if aim.is_band else ("reference",), edges, strict=False
+            ):
+                columns[name, number, edge] = values if aim.target.active else np.nan * values
+    for name, settings in design.manipulated.items():
+        columns[name, 0, "min"], columns[name, 0, "max"] = settings.bounds(now)
+    return columns
+
+
+def targets_table(columns: dict[tuple[str, int, str], np.ndarray], index: pd.Index) -> pd.DataFrame:
+    """``Plan.targets``, in which an open side is NaN."""
+    values = np.array(list(columns.values()), dtype=float).reshape(len(columns), len(index)).T
+    names = pd.MultiIndex.from_tuples(columns, names=["signal", "number", "edge"])
+    return pd.DataFrame(np.where(np.isinf(values), np.nan, values), index, names).sort_index(axis=1)

@@ -1,0 +1,208 @@
+"""One horizon as unknowns and losses over the transcription, with numbers that are rewritten in place.
+
+A controlled signal counts just *before* each time after the first. Just after it, a signal that
+steps with the inputs would show the next move, and the first move, which alone is applied, would
+have no direct effect on the cost.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from contextlib import suppress
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from lobatto._errors import SolveError
+from lobatto.collocation.mesh import Mesh
+from lobatto.collocation.stage import TIME, TIME_BEFORE, Watched
+from lobatto.collocation.transcription import Transcription
+from lobatto.control.constraints import Cost
+from lobatto.control.design import Design, Situation
+from lobatto.control.moves import Moves
+from lobatto.control.targets import Tracking
+from lobatto.control.warm_start import WarmStart
+from lobatto.data.hold import slopes_after
+from lobatto.models.expressions import column
+from lobatto.models.values import vector
+from lobatto.simulation.instants import Instants
+from lobatto.simulation.integrator import Integrator, Run
+from lobatto.solvers.solve import Solver
+
+
+class Planner:
+    """The problem of a design, which also serves every other design of the same shape."""
+
+    def __init__(self, design: Design) -> None:
+        model, dae, horizon = design.model, design.model._dae, design.horizon
+        self.design, self.variables = design, vector(model, (*dae.states, *dae.algebraics))
+        self._controlled = dae.expressions(design.controlled)
+        running = Cost.of(dae, ca.sum1(dae.costs) if dae.costs.numel() else dae.costs)
+        groups = [
+            self._controlled,
+            running.expressions,
+            design.terminal.expressions,
+            column(each.residual for each in design.at_end),
+        ]
+        path = column(each.residual for each in design.constraints)
+        watched = Watched(at_nodes=path, before_end=column(groups))
+        mesh = Mesh.over([horizon], design.method.elements)
+        inputs = np.zeros((len(horizon), dae.nu))
+        task = Transcription(
+            dae, design.method, mesh, design.hold, self.variables, np.zeros(dae.np), inputs, watched
+        )
+        self.moves = [Moves(task, settings) for settings in design.manipulated.values()]
+        self.manipulated = _places(dae.inputs, design.manipulated)
+
+        edges = np.cumsum([0, *(group.numel() for group in groups)])
+        of_controlled, of_running, of_terminal, of_end = (
+            [task.before_rows(i) for i in range(first, stop)]
+            for first, stop in zip(edges, edges[1:], strict=False)
+        )
+        self._tracking = [
+            (i, Tracking(task, aim, of_controlled[i]))
+            for i, aims in enumerate(design.controlled.values())
+            for aim in aims
+        ]
+        running.charge(task, of_running)
+        design.terminal.charge(task, [rows[-1:] for rows in of_terminal])
+        for constraint, rows in zip(design.at_end, of_end, strict=True):
+            constraint.impose(task, rows[-1:], horizon[-1:])
+        for i, constraint in enumerate(design.constraints):
+            constraint.impose(task, *task.along_path(i))
+
+        self.problem = task.build()[0]
+        self.solver = Solver(self.problem, design.solver)
+        self.warm_start = WarmStart(self.problem, self.moves)
+        self.first_moves = np.array([moves.decisions[0] for moves in self.moves], dtype=int)
+        self._input_rows = self.problem.stage.input_rows(mesh)
+        self._holds_time = dae.holds(dae.t, column([dae.F, dae.g, path, *groups]))
+        self._has_constant_inputs = design.hold == "linear" or len(self.moves) < dae.nu
+        is_state = set(design.controlled) <= set(dae.states)
+        self._state_places = _places(dae.states, design.controlled) if is_state else None
+        self._adopt(design)
+
+    def write(self, design: Design, situation: Situation) -> None:
+        """Give the problem the numbers of a design and a situation."""
+        if design is not self.design:
+            self._adopt(design)
+        problem, now = self.problem, situation.now
+        stage, arguments = problem.stage, problem.arguments
+        arguments[0, stage.w] = situation.variables[: stage.dae.nx]
+        if self._parameters_are_stale or len(situation.drift):
+            table = self.parameters(design, situation)
+            arguments[:, stage.p] = table[problem.mesh.previous_row]
+            self._parameters_are_stale = any(each.slides for each in design.parameters.values())
+        if self._has_constant_inputs:
+            table, (first, last) = self.inputs(situation), self._input_rows
+            arguments[:, stage.u_begin], arguments[:, stage.u_end] = table[first], table[last]
+        if self._holds_time:
+            arguments[:, TIME] = now + problem.mesh.end_times
+            arguments[:, TIME_BEFORE] = np.nextafter(arguments[:, TIME], -np.inf)
+        for moves, value in zip(
+            self.moves, situation.inputs[self.manipulated].tolist(), strict=True
+        ):
+            moves.write(problem, now, value)
+        bias = situation.bias.tolist()
+        present = self.present(design, situation).tolist() if self._needs_present else bias
+        for i, tracking in self._tracking:
+            tracking.write(problem, now, present[i], bias[i])
+
+    def parameters(self, design: Design, situation: Situation) -> np.ndarray:
+        """Every parameter at each time. The drift, if there is one, is the last of them."""
+        table = design.parameters_over(situation.now)
+        table[:, table.shape[1] - len(situation.drift) :] = situation.drift
+        return table
+
+    def inputs(self, situation: Situation, point: np.ndarray | None = None) -> np.ndarray:
+        """Every input at each time: the manipulated ones as in ``point``, or else held."""
+        table = np.tile(situation.inputs, (len(self.design.horizon), 1))
+        for place, forecast in situation.forecasts.items():
+            table[:, place] = forecast.over(situation.now)
+        if point is not None:
+            for place, moves in zip(self.manipulated, self.moves, strict=True):
+                table[:, place] = np.where(moves.at_rows < 0, table[:, place], point[moves.at_rows])
+        return table
+
+    def present(self, design: Design, situation: Situation) -> np.ndarray:
+        """The controlled signals now, before the first move."""
+        if self._state_places is not None:
+            return situation.variables[self._state_places] + situation.bias
+        return self._at_start(self._of_controlled, design, situation) + situation.bias
+
+    def cold_start(self, situation: Situation) -> np.ndarray:
+        """A guess in which nothing moves."""
+        start, variables = self._consistent(situation), self.variables
+        margin = np.minimum(1e-3 * variables.nominal, (variables.high - variables.low) / 4)
+        table = np.tile(
+            np.clip(start, variables.low + margin, variables.high - margin),
+            (len(self.design.horizon), 1),
+        )
+        table[0] = start
+        return self.problem.point_through(self._held(situation), table)
+
+    def simulated_start(self, situation: Situation) -> np.ndarray | None:
+        """A guess in which the inputs are held and the model runs, if it can."""
+        decisions = np.clip(
+            self._held(situation),
+            *(side[: self.problem.nq] for side in (self.problem.low, self.problem.high)),
+        )
+        variables = self.simulated(situation, decisions)
+        return None if variables is None else self.problem.point_through(decisions, variables)
+
+    def simulated(self, situation: Situation, point: np.ndarray) -> np.ndarray | None:
+        """(x, z) at each time from an accurate simulation of a plan's moves, if it gets that far."""
+        design = self.design
+        integrator = Integrator(
+            self.problem.stage.dae, self.variables, "linear" if design.hold == "linear" else "step"
+        )
+        start, parameters = self._consistent(situation), self.parameters(design, situation)
+        path = integrator.path(
+            Run(situation.now + design.horizon, self.inputs(situation, point), parameters, start)
+        )
+        return None if path.stuck else np.vstack([start, path.at_ends[path.mesh.at_rows]])
+
+    def slopes(self, inputs: np.ndarray) -> np.ndarray:
+        """The inputs' slopes just after each time."""
+        design = self.design
+        return slopes_after(design.horizon, inputs) if design.hold == "linear" else 0 * inputs
+
+    def _held(self, situation: Situation) -> np.ndarray:
+        return np.repeat(situation.inputs[self.manipulated], [len(m.decisions) for m in self.moves])
+
+    def _consistent(self, situation: Situation) -> np.ndarray:
+        start, dae = situation.variables.copy(), self.problem.stage.dae
+        if dae.nz:
+            with suppress(SolveError):  # with other inputs there may be a solution
+                start[dae.nx :] = self._at_start(self._of_algebraics, self.design, situation)
+        return start
+
+    def _at_start(self, instants: Instants, design: Design, situation: Situation) -> np.ndarray:
+        inputs, parameters = situation.inputs[None], self.parameters(design, situation)[0]
+        return instants(
+            np.array([situation.now]), situation.variables[None], inputs, 0 * inputs, parameters
+        )[0]
+
+    @cached_property
+    def _of_controlled(self) -> Instants:
+        return Instants(self.problem.stage.dae, self.variables, self._controlled)
+
+    @cached_property
+    def _of_algebraics(self) -> Instants:
+        return Instants(self.problem.stage.dae, self.variables, self.problem.stage.dae.z)
+
+    def _adopt(self, design: Design) -> None:
+        for moves, settings in zip(self.moves, design.manipulated.values(), strict=True):
+            if moves.settings is not settings:
+                moves.use(settings)
+        for (_, tracking), aim in zip(self._tracking, design.aims, strict=True):
+            if tracking.aim is not aim:
+                tracking.use(aim)
+        self.design, self._parameters_are_stale = design, True
+        self._needs_present = any(aim.target.tau for aim in design.aims)
+
+
+def _places(names: tuple[str, ...], chosen: Iterable[str]) -> np.ndarray:
+    place = {name: i for i, name in enumerate(names)}
+    return np.array([place[name] for name in chosen], dtype=int)

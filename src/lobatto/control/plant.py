@@ -1,0 +1,129 @@
+"""A simulated plant, advanced one sample at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lobatto._checks import require_within
+from lobatto.data.inputs import input_series, input_table
+from lobatto.data.series import as_series, merged_times
+from lobatto.models.model import Model
+from lobatto.models.switches import switch_times
+from lobatto.models.values import variable_values, vector
+from lobatto.simulation.instants import Instants, consistent_start, trajectory
+from lobatto.simulation.integrator import Integrator, Run
+
+
+class Plant:
+    """Its inputs and parameters follow their schedules, also between samples, except those inputs
+    that ``advance`` sets. A missed bound is a warning: the plant does not know of it."""
+
+    def __init__(
+        self,
+        model: Model,
+        samples: np.ndarray,
+        hold: str,
+        initial: Any,
+        inputs: Any,
+        parameters: Any,
+        warnings: list[str],
+    ) -> None:
+        dae, self._warnings = model._dae, warnings
+        self.model, self._hold = model, "linear" if hold == "linear" else "step"
+        self._variables = variable_values(model, initial)
+        self.schedules = input_series(model, inputs, samples, warnings)
+        changing = {
+            name: as_series(given, samples, f"the parameter {name!r}")
+            for name, given in model._expand(parameters, dae.parameters, "parameters").items()
+        }
+        values = vector(
+            model, dae.parameters, {name: each.values[0] for name, each in changing.items()}
+        )
+        breaks = [each.times for each in (*self.schedules.values(), *changing.values())]
+        self._times, self._rows = merged_times(samples, [*breaks, switch_times(dae, values.value)])
+        self._inputs = input_table(model, self.schedules, self._times, self._hold, warnings)
+        self._parameters = np.tile(values.value, (len(self._times), 1))
+        for name, series in changing.items():
+            at = dae.parameters.index(name)
+            for value in (series.values.min(), series.values.max()):
+                require_within(value, values.low[at], values.high[at], f"The parameter {name!r}")
+            self._parameters[:, at] = series.at(self._times, "step")
+
+        before = {
+            k: v
+            for k, v in model._numbers(initial, dae.signals, "initial").items()
+            if k in dae.inputs
+        }
+        self.acted = vector(
+            model, dae.inputs, dict(zip(dae.inputs, self._inputs[0], strict=True)) | before
+        ).value
+        self._states = np.empty((len(samples), dae.nx + dae.nz))
+        self._states[0] = consistent_start(
+            dae, self._variables, samples[0], self.acted, 0 * self.acted, values.value, warnings
+        )
+        self._integrator = Integrator(dae, self._variables, self._hold)
+        self._sample, self._has_missed = 0, False
+
+    @property
+    def upcoming(self) -> np.ndarray:
+        """The scheduled inputs from this sample on."""
+        return self._inputs[self._rows[self._sample]]
+
+    def sensor(self, names: Sequence[str]) -> Any:
+        """A function that gives these signals now, before any input steps."""
+        dae = self.model._dae
+        if set(names) <= set(dae.states):
+            places = [dae.states.index(name) for name in names]
+            return lambda: self._states[self._sample, places]
+        instants = Instants(dae, self._variables, dae.expressions(names))
+
+        def read() -> np.ndarray:
+            row, now, inputs = (
+                self._rows[self._sample],
+                slice(self._sample, self._sample + 1),
+                self.acted[None],
+            )
+            return instants(
+                self._times[row : row + 1],
+                self._states[now],
+                inputs,
+                0 * inputs,
+                self._parameters[max(row - 1, 0)],
+            )[0]
+
+        return read
+
+    def advance(self, places: np.ndarray, move: np.ndarray) -> None:
+        """Go on to the next sample, with the inputs at ``places`` stepped or ramped to ``move``."""
+        rows = slice(self._rows[self._sample], self._rows[self._sample + 1] + 1)
+        times, inputs = self._times[rows], self._inputs[rows]
+        inputs[:, places] = move
+        if self._hold == "linear":
+            still_to_go = (times[-1] - times[:, None]) / (times[-1] - times[0])
+            inputs[:, places] += still_to_go * (self.acted[places] - move)
+        run = Run(times, inputs, self._parameters[rows], self._states[self._sample])
+        path = self._integrator.path(run)
+        self._states[self._sample + 1] = self._integrator.variables(run, path, checked=False)[-1]
+        if not self._has_missed and (missed := self._integrator.violation(path)):
+            self._has_missed = True
+            self._warnings.append(
+                f"The plant missed {missed.item} at t = {missed.time:g}, by {missed.size:.3g}."
+            )
+        self._sample += 1
+        self.acted = inputs[-1 if self._hold == "linear" else -2].copy()
+
+    def trajectory(self) -> pd.DataFrame:
+        """Every signal at the samples so far."""
+        rows, states = self._rows[: self._sample + 1], self._states[: self._sample + 1]
+        times, inputs = self._times[rows], self._inputs[rows]
+        slopes = self._integrator.slopes(
+            Run(self._times, self._inputs, self._parameters, states[0])
+        )
+        computed = self._integrator.instants(
+            times, states, inputs, slopes[rows], self._parameters[rows]
+        )
+        return trajectory(self.model._dae, times, states, computed, inputs)

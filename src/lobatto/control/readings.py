@@ -1,0 +1,66 @@
+"""The dicts that a controller is given each sample, as checked arrays."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lobatto._checks import number
+from lobatto._errors import DataError, ModelError
+from lobatto._names import listing
+from lobatto.control.design import Design, Situation
+from lobatto.control.schedules import Schedule
+
+
+def read_state(
+    design: Design, state: Any, known: Situation, states_needed: bool
+) -> tuple[np.ndarray, dict[str, float]]:
+    """(x, z) with what ``state`` gives put in, and all that it gives by name."""
+    model, dae = design.model, design.model._dae
+    if type(state) is dict and len(state) == dae.nx:
+        try:  # the usual case, at no cost to speak of
+            values = [state[name] + 0.0 for name in dae.states]
+            if math.isfinite(math.fsum(values)):
+                return np.concatenate([values, known.variables[dae.nx :]]), state
+        except (KeyError, TypeError, ValueError, OverflowError):
+            pass
+    given = _finite(model._expand(state, dae.signals, "state"), "state")
+    missing = [name for name in dae.states if name not in given]
+    if missing and (states_needed or not given.keys() >= design.controlled.keys()):
+        other = "" if states_needed else ", or else every controlled signal"
+        raise DataError(f"The state has no value for {listing(missing)}: give every state{other}.")
+    names = (*dae.states, *dae.algebraics)
+    return np.array(
+        [given.get(name, old) for name, old in zip(names, known.variables, strict=True)]
+    ), given
+
+
+def read_inputs(
+    design: Design, inputs: Mapping[str, Any], known: Situation, now: float
+) -> tuple[np.ndarray, dict[int, Schedule]]:
+    """The present inputs and the forecasts: those that are ``known``, with the new ones put in."""
+    dae, values, forecasts = design.model._dae, known.inputs, known.forecasts
+    if inputs or forecasts:
+        values, forecasts = values.copy(), dict(forecasts)
+    for name, given in inputs.items():
+        place = dae.inputs.index(name)
+        forecasts.pop(place, None)
+        if name in design.manipulated or np.isscalar(given):
+            values[place] = _finite({name: given}, "inputs")[name]
+        else:
+            hold = "linear" if design.hold == "linear" else "step"
+            forecast = Schedule(given, design.horizon, f"The forecast of {name!r}", hold=hold)
+            forecasts[place] = forecast.anchored(now)
+    for place, forecast in forecasts.items():
+        values[place] = forecast.over(now)[0]
+    return values, forecasts
+
+
+def _finite(given: Mapping[str, Any], argument: str) -> dict[str, float]:
+    try:
+        return {name: number(value, f"{argument}: {name!r}") for name, value in given.items()}
+    except ModelError as error:
+        raise DataError(str(error)) from None

@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+from plants import PUBLISHED_SQUARED, lag, pendulum
+from scipy import signal
+
+import lobatto as lb
+
+
+@pytest.mark.parametrize("solver", ["auto", "ipopt"])
+def test_the_quadruple_tank_at_three_volts(solver):
+    values = lb.steady_state(
+        lb.load("quadruple_tank"), parameters=PUBLISHED_SQUARED, solver=solver
+    ).values
+    assert list(values.values()) == pytest.approx([12.4916, 12.6595, 2.3743, 2.3530], abs=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("guess", "expected"),
+    [((9, 300), (8.4548, 312.745)), ((6, 335), (5.8027, 337.063)), ((2, 375), (2.2582, 369.563))],
+)
+def test_each_steady_state_of_the_reactor(guess, expected):
+    values = lb.steady_state(
+        lb.load("cstr"), guess=dict(zip(["CA", "T"], guess, strict=True))
+    ).values
+    assert (values["CA"], values["T"]) == pytest.approx(expected, abs=1e-3)
+
+
+def test_a_guess_at_which_the_derivative_is_infinite():
+    model = lb.Model()
+    h = model.variable("h", 0.0, bounds=(0, None))
+    model.equation(lb.der(h) == model.input("q", 2.0) - 0.5 * lb.sqrt(h))
+    model.output("twice", 2 * h)
+    assert lb.steady_state(model).values == pytest.approx({"h": 16, "twice": 32})
+
+
+def test_a_closed_system_keeps_its_mass():
+    model = lb.Model()
+    a, b = model.variable("a", 3.0), model.variable("b", 1.0)
+    model.equation([lb.der(a) == b - 3 * a, lb.der(b) == 3 * a - b])
+    with pytest.warns(lb.LobattoWarning, match="many steady states"):
+        assert lb.steady_state(model).values == pytest.approx({"a": 1, "b": 3})
+
+
+def test_an_integrator_has_none():
+    model = lb.Model()
+    model.equation(lb.der(model.variable("x")) == model.input("u", 2.0), name="level")
+    with pytest.raises(lb.SolveError, match="equation 'level'") as caught:
+        lb.steady_state(model)
+    assert (caught.value.time, caught.value.size) == (None, pytest.approx(2))
+
+
+def test_a_steady_state_beyond_a_bound():
+    model = lb.Model()
+    x = model.variable("x", 0.0, bounds=(0, 5))
+    model.equation(lb.der(x) == 8 - x)
+    with pytest.raises(
+        lb.SolveError, match="the bound x <= 5 cannot be met: at best it is missed by 3"
+    ):
+        lb.steady_state(model)
+
+
+def test_the_reactor_by_hand():
+    model = lb.load("cstr")
+    steady = lb.steady_state(model, guess={"CA": 6, "T": 335}).values
+    linear = lb.linearize(model, state=steady)
+    k = 34930800 * np.exp(-11843 / 1.98589 / steady["T"])
+    by_t = k * steady["CA"] * 11843 / 1.98589 / steady["T"] ** 2
+    assert np.allclose(linear.A, [[-1 - k, -by_t], [11.92 * k, -1.3 + 11.92 * by_t]], rtol=1e-10)
+    assert np.allclose(linear.B, [[0], [0.3]])
+    assert np.allclose(linear.drift, 0, atol=1e-8)
+    assert np.linalg.eigvals(linear.A).real.max() > 0
+    assert (linear.states, linear.inputs, linear.outputs) == (("CA", "T"), ("Tj",), ("CA", "T"))
+
+
+def test_algebraic_variables_are_eliminated():
+    model = lb.Model()
+    x, z, u = (
+        model.variable("x", 4.0),
+        model.variable("z", 1.0, bounds=(0, None)),
+        model.input("u", 5.0),
+    )
+    model.equation([2 * lb.der(x) == u - z, z**2 == x + u])
+    model.output("y", z * x)
+    linear = lb.linearize(model)
+    found = [
+        each.item() for each in (linear.A, linear.B, linear.C, linear.D, linear.y0, linear.drift)
+    ]
+    assert found == pytest.approx([-1 / 12, 5 / 12, 3 + 4 / 6, 4 / 6, 12, 1])
+
+
+def test_the_discrete_form_agrees_with_scipy_and_with_simulation():
+    model = lb.load("two_tanks")
+    point = {"state": {"h1": 1, "h2": 3}, "inputs": {"q": 2}}
+    continuous, discrete = lb.linearize(model, **point), lb.linearize(model, dt=0.7, **point)
+    a, b, *_ = signal.cont2discrete((continuous.A, continuous.B, continuous.C, continuous.D), 0.7)
+    assert np.allclose(discrete.A, a)
+    assert np.allclose(discrete.B, b)
+    after = lb.simulate(model, [0, 0.7], initial=point["state"], inputs=point["inputs"]).trajectory
+    assert discrete.x0 + discrete.drift == pytest.approx(after.iloc[1, :2].to_numpy())
+
+
+def test_an_integrator_is_discretised():
+    model = lb.Model()
+    model.equation(lb.der(model.variable("x")) == 3 * model.input("u", 1.0))
+    linear = lb.linearize(model, dt=2)
+    assert [linear.A.item(), linear.B.item(), linear.drift.item()] == pytest.approx([1, 6, 6])
+
+
+def test_the_pendulum_has_its_frequency_at_index_three():
+    with pytest.warns(lb.LobattoWarning, match="index 3"):
+        linear = lb.linearize(pendulum(3), state={"vx": 0})
+    assert np.linalg.eigvals(linear.A).imag.max() == pytest.approx(np.sqrt(9.81))
+
+
+def test_bad_input():
+    with pytest.raises(lb.ModelError, match="dt must be more than 0"):
+        lb.linearize(lag(), dt=0)
+    with pytest.raises(lb.ModelError, match="Expected a Model"):
+        lb.steady_state("cstr")
