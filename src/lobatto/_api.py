@@ -3,6 +3,13 @@
 from lobatto._errors import DataError, LobattoError, LobattoWarning, ModelError, SolveError
 from lobatto.collocation.losses import L1, Squared
 from lobatto.collocation.method import Collocation
+from lobatto.control.closed_loop import closed_loop
+from lobatto.control.constraints import Soft
+from lobatto.control.loop_result import ClosedLoop
+from lobatto.control.manipulated import MV
+from lobatto.control.mpc import MPC
+from lobatto.control.plan import Plan
+from lobatto.control.targets import Band, Setpoint
 from lobatto.data.prbs import prbs
 from lobatto.data.table import read_table
 from lobatto.estimation.fit import fit
@@ -39,6 +46,10 @@ from lobatto.simulation.steady import SteadyState, steady_state
 
 __all__ = [
     "L1",
+    "MPC",
+    "MV",
+    "Band",
+    "ClosedLoop",
     "Collocation",
     "DataError",
     "Fit",
@@ -47,14 +58,18 @@ __all__ = [
     "LobattoWarning",
     "Model",
     "ModelError",
+    "Plan",
     "Prior",
+    "Setpoint",
     "Simulation",
+    "Soft",
     "SolveError",
     "Squared",
     "SteadyState",
     "acos",
     "asin",
     "atan",
+    "closed_loop",
     "cos",
     "cosh",
     "der",
