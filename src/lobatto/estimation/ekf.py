@@ -1,0 +1,159 @@
+"""The extended Kalman filter, for ξ = (states, estimated parameters and inputs):
+
+    ξₖ = f(ξₖ₋₁, u) + w,   w ~ N(0, σ²·Δt)          yₖ = h(ξₖ, u) + v
+
+f is the DAE's motion over the interval. Its slope A and the slope C of h are exact.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lobatto._checks import Bounds
+from lobatto._errors import DataError, SolveError
+from lobatto.collocation.method import Collocation, chosen_method
+from lobatto.estimation import kalman
+from lobatto.estimation.estimator import Estimator
+from lobatto.estimation.flow import PRECISE, Flow
+from lobatto.estimation.memory import Memory, stored
+from lobatto.estimation.screening import Notes, Sample
+from lobatto.estimation.settings import settings_of
+from lobatto.models.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """(ξ, z), a square root of ξ's covariance, and the elements to try in the next interval."""
+
+    variables: np.ndarray
+    root: np.ndarray
+    pieces: int = 1
+
+
+class EKF(Estimator):
+    """An extended Kalman filter. It keeps estimated parameters within their bounds, but not states.
+
+    Args:
+        measured: ``{signal: its sensor's standard deviation}``.
+        process_noise: σ for states and estimated values: a step of Δt adds a variance of σ²·Δt.
+            What is not named has none.
+        initial: Values at the first step, in place of the model's.
+        initial_std: Their standard deviations; by default each signal's own size.
+        estimate: Parameters and unmeasured inputs: names, or ``{name: (low, high)}``.
+        parameters: Values in place of the model's.
+        valid: ``{signal: (low, high)}``; a reading outside is a gap.
+        max_rate: ``{signal: rate}``; a reading that changes faster is a gap.
+        method: Used as given, with a warning if its error matters. Without one the mesh is refined.
+    """
+
+    _KIND = "EKF"
+
+    def __init__(
+        self,
+        model: Model,
+        measured: Mapping[str, Any],
+        *,
+        process_noise: Mapping[str, Any] | float | None = None,
+        initial: Mapping[str, Any] | None = None,
+        initial_std: Mapping[str, Any] | float | None = None,
+        estimate: Iterable[str] | Mapping[str, Bounds | None] = (),
+        parameters: Mapping[str, Any] | None = None,
+        valid: Mapping[str, Bounds] | None = None,
+        max_rate: Mapping[str, Any] | None = None,
+        method: Collocation | None = None,
+    ) -> None:
+        settings = settings_of(
+            model,
+            measured,
+            process_noise=process_noise,
+            initial=initial,
+            initial_std=initial_std,
+            estimate=estimate,
+            parameters=parameters,
+        )
+        super().__init__(settings, valid, max_rate)
+        self._flow = Flow(settings, chosen_method(method, "step"), *PRECISE)
+        self._trust = 1 / np.array(list(settings.measured.values()))
+
+    def _update(
+        self, memory: Memory, sample: Sample, notes: Notes
+    ) -> tuple[Belief, np.ndarray, dict[str, Any]]:
+        if sample.late:
+            when, sensor, _ = sample.late[0]
+            raise DataError(
+                f"{list(self._settings.measured)[sensor]!r} is stamped t = {when:g}, before "
+                f"t = {sample.time:g}. An EKF keeps no past to put it in: use lb.MHE."
+            )
+        start = self._settings.variables.value
+        belief = memory.belief or Belief(start, np.diag(self._settings.spread))
+        try:
+            after = self._filtered(belief, memory.time, sample, notes)
+        except SolveError:
+            inside = self._within_bounds(belief.variables)
+            if (inside == belief.variables).all():
+                raise
+            after = self._filtered(Belief(inside, belief.root), memory.time, sample, notes)
+            notes["moved"] = (
+                f"The model has no value beyond its bounds, so at t = {sample.time:g} the EKF "
+                "went on from the nearest state within them."
+            )
+        self._note_bounds(sample.time, after.variables, notes)
+        return after, after.variables, {"solver": "ekf"}
+
+    def _filtered(self, belief: Belief, last: float | None, sample: Sample, notes: Notes) -> Belief:
+        settings, time = self._settings, sample.time
+        variables, root, pieces = belief.variables, belief.root, belief.pieces
+        if last is not None:
+            span = self._flow.across(last, time, variables, sample.acted, pieces, notes)
+            variables, pieces = self._flow.end(span), span.pieces
+            root = kalman.propagated(root, span.transition, settings.noise * math.sqrt(time - last))
+        variables, root = self._constraints.restored(time, variables, root, sample.seen)
+        try:
+            errors, slopes = self._expected(time, variables, sample.seen, sample.readings)
+        except SolveError:
+            variables = self._within_bounds(variables)
+            errors, slopes = self._expected(time, variables, sample.seen, sample.readings)
+        change, root = kalman.corrected(root, slopes, self._trust * ~np.isnan(errors), errors)
+        variables, first = variables.copy(), settings.model._dae.nx
+        variables[: len(root)] += change
+        variables[first : len(root)] = self._within_bounds(variables)[first : len(root)]
+        if not math.isfinite(variables.sum() + np.square(root).sum()):
+            raise SolveError(
+                f"Not a number: the estimate or its covariance overflows at t = {time:g}. "
+                "Screen wild readings with valid=, and measure whatever is unstable.",
+                "nan",
+                time=time,
+            )
+        return Belief(*self._constraints.restored(time, variables, root, sample.seen), pieces)
+
+    def _within_bounds(self, variables: np.ndarray) -> np.ndarray:
+        """Values beyond a bound go just inside it, where a square root still has a slope."""
+        known = self._settings.variables
+        margin = np.minimum(1e-9 * known.nominal, (known.high - known.low) / 2)
+        raised = np.where(variables < known.low, known.low + margin, variables)
+        return np.where(variables > known.high, known.high - margin, raised)
+
+    def _note_bounds(self, time: float, variables: np.ndarray, notes: Notes) -> None:
+        known = self._settings.variables
+        misses = np.maximum(known.low - variables, variables - known.high) / known.nominal
+        for i in np.flatnonzero(misses[: self._settings.dae.nx] > 1e-9):
+            notes[f"bound {known.names[i]}"] = (
+                f"The EKF's estimate of {known.names[i]!r} is {variables[i]:.4g} at t = {time:g}, "
+                f"outside its bounds [{known.low[i]:g}, {known.high[i]:g}]. lb.MHE keeps to them."
+            )
+
+    def _root(self, belief: Belief) -> np.ndarray:
+        return belief.root
+
+    def _read_belief(self, content: Mapping[str, Any]) -> Belief:
+        size = self._settings.dae.nx
+        return Belief(
+            stored(content["variables"], len(self._settings.variables.names)),
+            stored(content["root"], size, size),
+            self._flow.usable(content["pieces"]),
+        )

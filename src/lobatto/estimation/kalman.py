@@ -1,0 +1,50 @@
+"""The Kalman filter's two steps, on a square root S of the covariance P = S·Sᵀ.
+
+With W the inverse standard deviations of the readings, an orthogonal Θ makes the right sides lower
+triangular:
+
+    ⎡ I   W·C·S ⎤ Θ = ⎡ E   0  ⎤        ξ⁺ = ξ + G·E⁻¹·W·(y − ŷ)
+    ⎣ 0     S   ⎦     ⎣ G   S⁺ ⎦
+    [ A·S⁺   √Q ] Θ = [ S⁻  0 ]
+
+P is never formed or inverted, so it cannot turn indefinite, and it may be singular.
+A gap has W = 0.
+"""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+
+def corrected(
+    root: np.ndarray, slopes: np.ndarray, trust: np.ndarray, errors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The change of the mean, and S⁺, from S, C, W and y − ŷ. Errors with W = 0 are not read."""
+    used = trust > 0
+    count, size = int(np.count_nonzero(used)), len(root)
+    if count == 0:
+        return np.zeros(size), root
+    trust, before = trust[used], np.eye(count + size)
+    before[:count, count:], before[count:, count:] = (trust[:, None] * slopes[used]) @ root, root
+    after = _triangular(before)
+    surprise = lapack.dtrtrs(after[:count, :count], trust * errors[used], lower=True)[0]
+    return after[count:, :count] @ surprise, after[count:, count:]
+
+
+def propagated(root: np.ndarray, transition: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """S⁻, from S⁺, A and the standard deviation that the step adds to each state."""
+    return _triangular(np.concatenate([transition @ root, np.diag(noise)], axis=1))
+
+
+def _triangular(wide: np.ndarray) -> np.ndarray:
+    """The lower triangular L with L·Lᵀ = wide·wideᵀ."""
+    size = len(wide)
+    return lapack.dgeqrf(wide.T)[0][:size].T * _lower(size)
+
+
+@cache
+def _lower(size: int) -> np.ndarray:
+    return np.tri(size)

@@ -1,0 +1,240 @@
+"""Moving-horizon estimation: at each sample, the most likely motion over the latest ones.
+
+When the oldest row leaves the window, one step of a Kalman filter carries it into the arrival cost.
+That step is linearised at the window's own estimate ξ̂ of the row, which later readings have
+improved and the bounds hold:
+
+    ξ⁺ = mean + K·(y − h(ξ̂) − C·(mean − ξ̂)),      next mean = f(ξ̂) + A·(ξ⁺ − ξ̂)
+
+It uses no reading that stays in the window, so none counts twice. For a linear model the result is
+the Kalman filter's, whatever the window.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lobatto._checks import Bounds, whole_number
+from lobatto._errors import SolveError
+from lobatto.collocation.losses import Loss
+from lobatto.collocation.method import Collocation, chosen_method
+from lobatto.estimation import kalman
+from lobatto.estimation.estimator import Estimator
+from lobatto.estimation.flow import PRECISE, QUICK, Flow, Span
+from lobatto.estimation.memory import Memory
+from lobatto.estimation.mhe_costs import Costs
+from lobatto.estimation.mhe_task import Description, Task
+from lobatto.estimation.screening import Notes, Reading, Sample, nearness
+from lobatto.estimation.sensors import Sensors
+from lobatto.estimation.settings import settings_of
+from lobatto.estimation.window import Window, window_from
+from lobatto.models.model import Model
+from lobatto.solvers.outcome import Effort
+from lobatto.solvers.solve import checked_solver
+
+MOST_WINDOW = 10_000
+
+_EFFORT = Effort(tolerance=1e-6)
+_FAR = 0.05  # a state that is moved by this share of its size has its interval's elements checked
+
+
+class MHE(Estimator):
+    """A moving-horizon estimator. Its estimates keep to the model's bounds and inequalities.
+
+    Args:
+        measured: ``{signal: its sensor's standard deviation}``.
+        window: How many sampling intervals it looks back over.
+        process_noise: σ for states and estimated values: a step of Δt adds a variance of σ²·Δt.
+            What is not named has none.
+        initial: Values at the first step, in place of the model's.
+        initial_std: Their standard deviations; by default each signal's own size.
+        estimate: Parameters and unmeasured inputs: names, or ``{name: (low, high)}``.
+        loss: ``Squared()``, the default, or ``L1()``, or a dict of them. Errors count in standard
+            deviations; a dead-band is in the signal's own unit.
+        move_cost: A loss, or a dict of them, on an estimated value's change since the last step.
+        departure_cost: The same on the change of a signal's estimate at the earlier samples.
+        bounds: ``{variable: (low, high)}``, in place of the model's.
+        parameters: Values in place of the model's.
+        valid: ``{signal: (low, high)}``; a reading outside is a gap.
+        max_rate: ``{signal: rate}``; a reading that changes faster is a gap.
+        method: Used as given, with a warning if its error matters. Without one the mesh is refined.
+        solver: ``"auto"``, the fast path with IPOPT behind it, or the name of another.
+    """
+
+    _KIND = "MHE"
+
+    def __init__(
+        self,
+        model: Model,
+        measured: Mapping[str, Any],
+        window: int = 20,
+        *,
+        process_noise: Mapping[str, Any] | float | None = None,
+        initial: Mapping[str, Any] | None = None,
+        initial_std: Mapping[str, Any] | float | None = None,
+        estimate: Iterable[str] | Mapping[str, Bounds | None] = (),
+        loss: Loss | Mapping[str, Loss] | None = None,
+        move_cost: Loss | Mapping[str, Loss] | None = None,
+        departure_cost: Loss | Mapping[str, Loss] | None = None,
+        bounds: Mapping[str, Bounds] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        valid: Mapping[str, Bounds] | None = None,
+        max_rate: Mapping[str, Any] | None = None,
+        method: Collocation | None = None,
+        solver: str = "auto",
+    ) -> None:
+        self._length = whole_number(window, "window", 1, MOST_WINDOW)
+        settings = settings_of(
+            model,
+            measured,
+            process_noise=process_noise,
+            initial=initial,
+            initial_std=initial_std,
+            estimate=estimate,
+            parameters=parameters,
+            bounds=bounds,
+        )
+        super().__init__(settings, valid, max_rate)
+        self._costs = costs = Costs(settings, loss, move_cost, departure_cost)
+        # A linear model takes one iteration, and its answer is exact if its elements are.
+        dae, method = settings.dae, chosen_method(method, "step")
+        self._flow = Flow(settings, method, *(PRECISE if settings.is_linear else QUICK))
+        self._description = Description(settings, costs, self._flow.method, checked_solver(solver))
+        self._moving = [dae.states.index(name) for name in costs.moves]
+        self._departing = Sensors(settings, dae.expressions(costs.departures))
+        self._task: Task | None = None
+
+    def _update(
+        self, memory: Memory, sample: Sample, notes: Notes
+    ) -> tuple[Window, np.ndarray, dict[str, Any]]:
+        window = self._extended(memory.belief, sample, notes)
+        for reading in sample.late:
+            window = self._with_late(window, reading, notes)
+        while len(window.times) > self._length + 1:
+            window = self._shortened(window)
+        moves = window.variables[-1, self._moving] + (np.nan if memory.belief is None else 0.0)
+        departures = np.zeros((len(window.times) - 1, len(self._costs.departures)))
+        if departures.size:
+            before = window.times[:-1], window.variables[:-1], window.seen[:-1]
+            departures = self._departing(*before)[0]
+        window, stats = self._solved(window, moves, departures)
+        window, is_finer = self._rechecked(window, notes)
+        if is_finer:
+            window, stats = self._solved(window, moves, departures)
+        last = window.variables[-1]
+        last, _ = self._constraints.restored(sample.time, last, window.root, sample.seen)
+        known = self._settings.variables
+        return window, np.minimum(np.maximum(last, known.low), known.high), stats
+
+    def _extended(self, window: Window | None, sample: Sample, notes: Notes) -> Window:
+        if window is None:
+            start = self._settings.variables.value, np.diag(self._settings.spread)
+            start = self._constraints.restored(sample.time, *start, sample.seen)
+            return Window.opened(sample, *start, self._flow)
+        return window.with_row(sample, self._span(window, -1, sample.time, sample.acted, notes))
+
+    def _span(
+        self, window: Window, row: int, until: float, inputs: np.ndarray, notes: Notes
+    ) -> Span:
+        """The motion from a row. If there is none, the solver may yet find a state with one."""
+        flow, time, start = self._flow, float(window.times[row]), window.variables[row]
+        try:
+            return flow.across(time, until, start, inputs, window.pieces, notes)
+        except SolveError:
+            edges = flow.edges(time, until, 2 * window.pieces)
+            return Span(edges, flow.at_rest(edges, start), np.eye(len(window.mean)), is_guess=True)
+
+    def _with_late(self, window: Window, reading: Reading, notes: Notes) -> Window:
+        """The window with a reading at its own time, which gets a row if it has none."""
+        (when, sensor, value), times = reading, window.times
+        row = int(abs(times - when).argmin())
+        if abs(times[row] - when) <= nearness(abs(times).max()) + 1e-9 * np.ptp(times):
+            return window.with_reading(row, sensor, value)
+        if when < times[0]:
+            name = list(self._settings.measured)[sensor]
+            notes[f"late {name}"] = (
+                f"The value of {name!r} from t = {when:g} is not used: the window reaches back "
+                f"only to t = {times[0]:g}. Make it longer than the delay."
+            )
+            return window
+        row = int(times.searchsorted(when))
+        inputs, gaps = window.acted[row], np.full(window.readings.shape[1], np.nan)
+        before = self._span(window, row - 1, when, inputs, notes)
+        window = window.with_row(Sample(when, gaps, [], inputs, inputs), before)
+        after = self._span(window, row, float(times[row]), inputs, notes)
+        return window.with_span(row + 1, after).with_reading(row, sensor, value)
+
+    def _shortened(self, window: Window) -> Window:
+        """The window without its first row, which the arrival cost takes in."""
+        (time, following), variables = window.times[:2].tolist(), window.variables[0]
+        size, elements = len(window.mean), window.rows[1]
+        errors, slopes = self._expected(time, variables, window.seen[0], window.readings[0])
+        trust, errors = self._costs.as_squares(errors)
+        offset = window.mean - variables[:size]
+        change, root = kalman.corrected(window.root, slopes, trust, errors - slopes @ offset)
+        span = self._flow.linearised(
+            window.edges[: elements + 1], window.nodes[:elements], variables, window.acted[1]
+        )
+        after = self._flow.end(span).copy()
+        after[:size] += span.transition @ (offset + change)
+        noise = self._settings.noise * math.sqrt(following - time)
+        root = kalman.propagated(root, span.transition, noise)
+        after, root = self._constraints.restored(following, after, root, window.seen[1])
+        return window.without_first(after[:size], root)
+
+    def _solved(
+        self, window: Window, moves: np.ndarray, departures: np.ndarray
+    ) -> tuple[Window, dict[str, Any]]:
+        task = self._task
+        if task is None or not np.array_equal(task.rows, window.rows):
+            task = self._task = Task(self._description, window)
+        task.write(window, moves, departures)
+        solution = task.solver.solve(task.guess(window), _EFFORT)
+        return task.solved(window, solution.point), solution.stats
+
+    def _rechecked(self, window: Window, notes: Notes) -> tuple[Window, bool]:
+        """The window with more elements where the solution, having moved far, needs them."""
+        if self._settings.is_linear:
+            return window, False
+        size, is_finer = len(window.mean), False
+        starts = window.variables[:-1, :size]
+        allowed = _FAR * np.maximum(abs(starts), self._settings.variables.nominal[:size])
+        is_near = (abs(starts - window.checked[1:]) <= allowed).all(axis=1)
+        for row in (np.flatnonzero(~is_near) + 1).tolist():
+            (first, last), pieces = window.rows[row - 1 : row + 1], window.pieces
+            span = self._span(window, row - 1, float(window.times[row]), window.acted[row], notes)
+            if len(span.nodes) > last - first and not span.is_guess:
+                is_finer = True
+            else:
+                span = replace(
+                    span, edges=window.edges[first : last + 1], nodes=window.nodes[first:last]
+                )
+            window = window.with_span(row, replace(span, pieces=pieces))
+        return window, is_finer
+
+    def _root(self, window: Window) -> np.ndarray:
+        """The filter's covariance, run on along the window's solution."""
+        with np.errstate(all="ignore"):
+            values, slopes = self._sensors(window.times, window.variables, window.seen)
+            trust, errors = self._costs.as_squares(window.readings - values)
+            transitions = self._flow.transitions(
+                window.edges, window.nodes, window.rows, window.variables, window.acted
+            )
+        root, lengths = window.root, np.sqrt(np.diff(window.times))
+        for row, time in enumerate(window.times.tolist()):
+            if row:
+                noise = self._settings.noise * lengths[row - 1]
+                root = kalman.propagated(root, transitions[row - 1], noise)
+            root = self._constraints.restored(time, window.variables[row], root, window.seen[row])[
+                1
+            ]
+            root = kalman.corrected(root, slopes[row], trust[row], errors[row])[1]
+        return root
+
+    def _read_belief(self, content: Mapping[str, Any]) -> Window:
+        return window_from(content, self._settings, self._flow)
