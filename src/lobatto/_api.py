@@ -8,13 +8,19 @@ from lobatto.control.constraints import Soft
 from lobatto.control.loop_result import ClosedLoop
 from lobatto.control.manipulated import MV
 from lobatto.control.mpc import MPC
+from lobatto.control.optimal.optimize import optimize
+from lobatto.control.optimal.result import Optimum
 from lobatto.control.plan import Plan
 from lobatto.control.targets import Band, Setpoint
 from lobatto.data.prbs import prbs
 from lobatto.data.table import read_table
+from lobatto.estimation.ekf import EKF
+from lobatto.estimation.estimate import Estimate
 from lobatto.estimation.fit import fit
 from lobatto.estimation.fit_result import Fit
+from lobatto.estimation.mhe import MHE
 from lobatto.estimation.priors import Prior
+from lobatto.estimation.replay import Replay
 from lobatto.models.expressions import der
 from lobatto.models.functions import (
     acos,
@@ -45,21 +51,26 @@ from lobatto.simulation.simulate import Simulation, simulate
 from lobatto.simulation.steady import SteadyState, steady_state
 
 __all__ = [
+    "EKF",
     "L1",
+    "MHE",
     "MPC",
     "MV",
     "Band",
     "ClosedLoop",
     "Collocation",
     "DataError",
+    "Estimate",
     "Fit",
     "Linearization",
     "LobattoError",
     "LobattoWarning",
     "Model",
     "ModelError",
+    "Optimum",
     "Plan",
     "Prior",
+    "Replay",
     "Setpoint",
     "Simulation",
     "Soft",
@@ -81,6 +92,7 @@ __all__ = [
     "load",
     "log",
     "log10",
+    "optimize",
     "prbs",
     "read_table",
     "simulate",

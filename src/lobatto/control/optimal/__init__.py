@@ -1,0 +1,1 @@
+"""Optimal control and static optimisation, as descriptions over the one transcription."""

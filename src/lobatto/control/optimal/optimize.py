@@ -1,0 +1,102 @@
+"""Optimal control and static optimisation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from lobatto._errors import ModelError
+from lobatto.collocation.method import Collocation
+from lobatto.control.constraints import checked_cost, listed_constraints
+from lobatto.control.manipulated import MV
+from lobatto.control.optimal.request import Request, manipulated_of, named
+from lobatto.control.optimal.result import Optimum
+from lobatto.control.optimal.static import solve_static
+from lobatto.data.hold import Hold, checked_hold
+from lobatto.data.inputs import driven_by_table
+from lobatto.models.model import Model, require_model
+from lobatto.models.values import parameter_values, variable_values
+from lobatto.solvers.solve import checked_solver
+
+
+def optimize(
+    model: Model,
+    time: ArrayLike | None = None,
+    *,
+    manipulated: str | Iterable[str] | Mapping[str, MV] | None = None,
+    integral: Any = None,
+    final: Any = None,
+    constraints: Any = (),
+    at_end: Any = (),
+    free_time: bool | tuple[float | None, float | None] = False,
+    periodic: bool | str | Iterable[str] = False,
+    inputs: Any = None,
+    initial: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    hold: Hold = "step",
+    method: Collocation | None = None,
+    solver: str = "auto",
+) -> Optimum:
+    """Minimise ``∫ integral dt + final``, the model's own costs and those of the MVs.
+
+    Variables that the equations leave open are decided too. The minimum is a local one.
+
+    Args:
+        time: Rising times, at which the manipulated inputs may move. Without them the problem is
+            static: every derivative is zero.
+        manipulated: Names, or ``{name: MV}``. A parameter is one number to decide, and so is a
+            state, which stands for its initial value.
+        integral: An expression in the model's signals, integrated over the time.
+        final: An expression, taken at the last time.
+        constraints: Comparisons, or ``Soft`` ones, that hold throughout.
+        at_end: Comparisons or equalities that hold at the last time.
+        free_time: True, or ``(low, high)`` bounds, to decide the last time. ``time`` is then a
+            guess, which is stretched evenly.
+        periodic: True, or names of states, to make them end where they start, wherever that is best.
+        inputs: As for ``simulate``. For a manipulated input it is the first guess.
+        initial: Initial states, and guesses for the other variables. An input named here had that
+            value before the start, and its first move counts from it.
+        parameters: Values in place of the model's; guesses for those that are manipulated.
+        hold: What inputs do between their times: ``"step"``, ``"linear"`` or ``"apm"``.
+        method: Used as given, with a warning if its error matters. Without one the mesh is refined
+            until it no longer does.
+        solver: ``"auto"``, or the name of another.
+    """
+    chosen, warnings = named(manipulated), list[str]()
+    model = require_model(model, {**chosen, **(inputs if isinstance(inputs, Mapping) else {})})
+    if time is not None:
+        model = driven_by_table(model, inputs)
+    dae, hold, solver = model._dae, checked_hold(hold), checked_solver(solver)
+    request = Request(
+        model,
+        manipulated_of(model, chosen),
+        parameter_values(model, parameters),
+        variable_values(model, initial),
+        {
+            n: v
+            for n, v in model._numbers(initial, dae.signals, "initial").items()
+            if n in dae.inputs
+        },
+        checked_cost(model, integral),
+        checked_cost(model, final),
+        listed_constraints(model, constraints, "constraints", equalities=time is None),
+        listed_constraints(model, at_end, "at_end", equalities=True),
+    )
+    if time is None:
+        timed = {
+            "integral": integral,
+            "free_time": free_time,
+            "periodic": periodic,
+            "method": method,
+        }
+        if used := [
+            name for name, given in timed.items() if given is not None and given is not False
+        ]:
+            raise ModelError(
+                f"{used[0]} needs times: give optimize some, or leave it out. "
+                "The cost of a static problem goes in final."
+            )
+        return solve_static(request, inputs, solver, warnings)
+    raise ModelError("optimize takes no times yet.")

@@ -1,0 +1,177 @@
+"""A problem with no time:
+
+    minimise    costs(w) + final(w)
+    subject to  F(t = 0, ẋ = 0, w) = 0,   g(w) ≥ 0,   the constraints,   low ≤ w ≤ high
+
+over w, the variables and whatever is manipulated. All of w are decisions and the equations are
+limits, in a transcription of a single instant. Solving the equations for some of the variables
+would need a choice of which, and any choice can be singular at the optimum (x on x² + y² = 1).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import casadi as ca
+import numpy as np
+import pandas as pd
+
+from lobatto._errors import SolveError
+from lobatto._results import announced
+from lobatto.collocation.mesh import Mesh
+from lobatto.collocation.method import Collocation
+from lobatto.collocation.problem import Problem
+from lobatto.collocation.stage import Watched
+from lobatto.collocation.transcription import Transcription
+from lobatto.control.constraints import Constraint, Cost
+from lobatto.control.optimal.recast import recast, symbols
+from lobatto.control.optimal.request import Request, rewritten
+from lobatto.control.optimal.result import Optimum, model_at
+from lobatto.control.optimal.saddles import objective, off_saddle
+from lobatto.data.inputs import input_table
+from lobatto.data.series import Series
+from lobatto.models.expressions import column
+from lobatto.models.values import vector
+from lobatto.simulation.refinement import Solved
+from lobatto.solvers.diagnosis import NAN_REMEDY, Finding
+from lobatto.solvers.solve import Solver
+
+_NOW = np.zeros(1)
+
+
+def solve_static(request: Request, inputs: Any, solver: str, warnings: list[str]) -> Optimum:
+    """The optimum of a problem with no time."""
+    task = _StaticTask(request, inputs, warnings)
+    problem, guess = task.build()
+    finder = Solver(problem, solver)
+    try:
+        solution = finder.solve(guess, other_guess=lambda: _inside(problem, guess))
+    except SolveError as error:
+        raise task.explained(error, guess) from None
+    solved = off_saddle(Solved(finder, solution.point, solution.stats), warnings)
+    model, dae = request.model, request.model._dae
+    found = task.signals(solved.point)
+    if bad := [name for name in dae.outputs if not math.isfinite(found[name])]:
+        warnings.append(f"The output {bad[0]!r} is NaN or infinite at the optimum.")
+    return Optimum(
+        model_at(
+            model, {name: found[name] for name in (*dae.parameters, *dae.inputs, *dae.variables)}
+        ),
+        task.table(found),
+        objective(solved),
+        announced(warnings),
+        solved.stats,
+        {name: found[name] for name in (*dae.variables, *dae.outputs, *request.manipulated)},
+        None,
+        _solved=(problem, solved.point),
+    )
+
+
+class _StaticTask:
+    def __init__(self, request: Request, inputs: Any, warnings: list[str]) -> None:
+        model, dae = request.model, request.model._dae
+        given = request.present | model._numbers(inputs, dae.inputs, "inputs")
+        held = {
+            n: Series(_NOW, np.array([v])) for n, v in given.items() if n not in request.manipulated
+        }
+        input_table(model, held, _NOW, "step", warnings)
+        sources = (request.variables, vector(model, dae.inputs, given), request.parameters)
+        self._request, self._dae = request, dae
+        self._constants = [
+            request.constant(name, source)
+            for source in sources
+            for name in source.names
+            if source is request.variables or name in request.manipulated
+        ]
+        self._decided = symbols(dae, [each.name for each in self._constants])
+        self._known = {
+            name: value
+            for source in sources
+            for name, value in source.as_dict().items()
+            if name not in self._decided
+        }
+        cost = request.split(column([dae.costs, request.final]))
+        self._cost = Cost(self._steady(cost.squared), self._steady(cost.rest))
+        limits = [
+            Constraint(rows[i], high, np.inf, label)
+            for rows, high, labels in (
+                (dae.F, 0.0, dae.equation_labels),
+                (dae.g, np.inf, dae.inequality_labels),
+            )
+            for i, label in enumerate(labels)
+        ]
+        limits += [*request.constraints, *request.at_end]
+        limits = rewritten(limits, self._steady(column(each.residual for each in limits)))
+        self._limits = [each for each in limits if not each.residual.is_zero()]
+
+    def build(self) -> tuple[Problem, np.ndarray]:
+        """The problem and its guess. The decisions are the inputs of a model with no equations."""
+        costs, residuals = self._cost.expressions, column(each.residual for each in self._limits)
+        task = Transcription(
+            recast(self._dae, {}, self._decided),
+            Collocation(2),
+            Mesh.over([_NOW]),
+            "step",
+            vector(self._request.model, ()),
+            np.zeros(0),
+            np.zeros((1, len(self._decided))),
+            Watched(at_end=column([costs, residuals])),
+        )
+        for each in self._constants:
+            task.free_input(each.name, each.add_to(task))
+        self._cost.charge(task, [task.at_rows(i) for i in range(costs.numel())])
+        for i, limit in enumerate(self._limits, costs.numel()):
+            limit.impose(task, task.at_rows(i), None)
+        return task.build()
+
+    def signals(self, decisions: np.ndarray) -> dict[str, float]:
+        """Every signal and parameter."""
+        names = (*self._decided, *self._dae.outputs)
+        outputs = self._function([self._steady(self._dae.y)])(decisions).full().ravel()
+        return self._known | dict(zip(names, [*decisions.tolist(), *outputs.tolist()], strict=True))
+
+    def table(self, signals: dict[str, float]) -> pd.DataFrame:
+        """The signals as a trajectory of one row."""
+        row = {name: signals[name] for name in self._dae.signals}
+        return pd.DataFrame(row, pd.Index(_NOW, name="time"))
+
+    def explained(self, error: SolveError, guess: np.ndarray) -> SolveError:
+        """The error with its last iterate as a row, and with the name of what has no value."""
+        last = np.array([error.values[name] for name in self._decided])
+        error.trajectory = self.table(self.signals(last))
+        if error.reason == "nan" and (finding := self._undefined(last) or self._undefined(guess)):
+            return finding.error(error.trajectory, error.values)
+        return error
+
+    def _undefined(self, point: np.ndarray) -> Finding | None:
+        items = [("the objective", each) for each in ca.vertsplit(self._cost.rest)]
+        items += [(each.label, each.residual) for each in self._limits]
+        rows = column(expression for _, expression in items)
+        slopes = ca.sum2(ca.jacobian(rows, column(self._decided.values())))
+        results = self._function([rows, slopes])(point)
+        for what, values in zip(("", "the derivative of "), results, strict=True):
+            for i in np.flatnonzero(~np.isfinite(values.full()))[:1]:
+                at = dict(zip(self._decided, point, strict=True))
+                held = [each.name() for each in ca.symvar(items[i][1])][:6]
+                where = ", ".join(f"{name} = {at[name]:.6g}" for name in held if name in at)
+                sentence = f"{what}{{item}} is NaN or infinite, where {where}. {NAN_REMEDY}"
+                return Finding("nan", items[i][0], None, math.nan, sentence)
+        return None
+
+    def _function(self, expressions: list[ca.SX]) -> ca.Function:
+        return ca.Function("static", [column(self._decided.values())], expressions)
+
+    def _steady(self, expressions: ca.SX) -> ca.SX:
+        """In the decisions alone."""
+        dae = self._dae
+        values = np.concatenate([np.zeros(1 + dae.nx), list(self._known.values())])
+        known = column([dae.t, dae.dx, dae.expressions(self._known)])
+        return ca.densify(ca.substitute(expressions, known, ca.SX(ca.DM(values))))
+
+
+def _inside(problem: Problem, guess: np.ndarray) -> np.ndarray:
+    """The guess moved off zero and off its bounds, where roots and logarithms have no derivative."""
+    room = np.minimum(problem.nominal, problem.high - problem.low)
+    shift = room * np.random.default_rng(0).uniform(0.05, 0.15, len(guess))
+    return np.where(guess + shift < problem.high, guess + shift, guess - shift)
