@@ -8,14 +8,17 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from lobatto._errors import ModelError
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Collocation, chosen_method
 from lobatto.control.constraints import checked_cost, listed_constraints
 from lobatto.control.manipulated import MV
+from lobatto.control.optimal.answer import answer
+from lobatto.control.optimal.describe import Timing, described
 from lobatto.control.optimal.request import Request, manipulated_of, named
 from lobatto.control.optimal.result import Optimum
 from lobatto.control.optimal.static import solve_static
 from lobatto.data.hold import Hold, checked_hold
 from lobatto.data.inputs import driven_by_table
+from lobatto.data.series import rising_times
 from lobatto.models.model import Model, require_model
 from lobatto.models.values import parameter_values, variable_values
 from lobatto.solvers.solve import checked_solver
@@ -99,4 +102,6 @@ def optimize(
                 "The cost of a static problem goes in final."
             )
         return solve_static(request, inputs, solver, warnings)
-    raise ModelError("optimize takes no times yet.")
+    method = chosen_method(method, hold)
+    timing = Timing(rising_times(time, least=2), free_time, periodic, hold, method)
+    return answer(request, described(request, timing, inputs, warnings), method, solver, warnings)

@@ -1,0 +1,99 @@
+"""A dynamic problem's solution, or its failure, in the user's own signals and time."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from lobatto._errors import SolveError
+from lobatto._results import announced
+from lobatto.collocation.method import Collocation
+from lobatto.control.optimal.dynamic import DynamicTask
+from lobatto.control.optimal.meshes import solve_dynamic
+from lobatto.control.optimal.request import Request
+from lobatto.control.optimal.result import Optimum, model_at
+from lobatto.control.optimal.saddles import objective
+from lobatto.control.optimal.timeline import FINAL_TIME, SHORTEST
+from lobatto.data.hold import slopes_after
+from lobatto.models.expressions import column
+from lobatto.simulation.instants import Instants, trajectory
+from lobatto.simulation.refinement import REFINABLE, Solved
+
+
+def answer(
+    request: Request,
+    task: DynamicTask,
+    method: Collocation | None,
+    solver: str,
+    warnings: list[str],
+) -> Optimum:
+    """Solve the task."""
+    times = task.timeline.times
+    try:
+        solved = solve_dynamic(task, method, solver, warnings)
+    except SolveError as error:
+        raise _in_real_time(error, times) if FINAL_TIME in error.values else error from None
+    values = {each.name: float(solved.point[i]) for i, each in enumerate(task.constants)}
+    final_time = values.pop(FINAL_TIME, float(times[-1]))
+    if final_time - times[0] < 2 * SHORTEST * np.ptp(times):
+        warnings.append(
+            "The best duration is none at all. Say in at_end what must be reached, "
+            "or give free_time a lower bound."
+        )
+    table = _table(task, solved)[list(request.model._dae.signals)]
+    table.index = _stretched(times, final_time)
+    if bad := [name for name in table if not np.isfinite(table[name]).all()]:
+        warnings.append(f"The output {bad[0]!r} is NaN or infinite at some times.")
+    stats = {
+        "method": method or REFINABLE,
+        "hold": task.hold,
+        "elements": len(solved.problem.mesh) - 1,
+    }
+    return Optimum(
+        model_at(request.model, request.parameters.as_dict() | values),
+        table,
+        objective(solved),
+        announced(warnings),
+        solved.stats | stats,
+        values,
+        final_time,
+        _solved=(solved.problem, solved.point),
+    )
+
+
+def _table(task: DynamicTask, solved: Solved) -> pd.DataFrame:
+    problem, dae, times = solved.problem, task.formulation.dae, task.timeline.times
+    stage, variables = problem.stage, problem.variables_at_rows(solved.point)
+    arguments = problem.filled_arguments(solved.point)[problem.mesh.at_rows]
+    inputs, parameters = arguments[:, stage.u_end], arguments[:, stage.p]
+    slopes = slopes_after(times, inputs) * (task.hold == "linear")
+    # The solver has kept the bounds, but only to its tolerance.
+    wide = np.full(len(task.variables.names), np.inf)
+    instants = Instants(dae, replace(task.variables, low=-wide, high=wide), column([dae.z, dae.y]))
+    computed = instants(times, variables, inputs, slopes, parameters)
+    table = trajectory(dae, times, variables, computed, inputs)
+    free = {each.name: parameters[:, dae.parameters.index(each.name)] for each in task.free}
+    return pd.concat([table, pd.DataFrame(free, table.index)], axis=1)
+
+
+def _stretched(times: np.ndarray, final_time: float) -> pd.Index:
+    if final_time != times[-1]:
+        times = np.interp(times, times[[0, -1]], [times[0], final_time])
+    return pd.Index(times, name="time")
+
+
+def _in_real_time(error: SolveError, times: np.ndarray) -> SolveError:
+    """With a free final time there is no duration yet, so a message gives a share of it."""
+    final_time = error.values[FINAL_TIME]
+    if error.trajectory is not None:
+        error.trajectory.index = _stretched(times, final_time)
+    if error.time is not None:
+        share = (error.time - times[0]) / np.ptp(times)
+        when = {0.0: "at the start", 1.0: "at the end"}.get(
+            share, f"at {100 * share:.3g} % of the time"
+        )
+        error.args = (str(error).replace(f"at t = {error.time:g}", when),)
+        error.time = float(times[0] + share * (final_time - times[0]))
+    return error

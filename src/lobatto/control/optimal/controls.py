@@ -1,0 +1,88 @@
+"""A manipulated input of an optimal control problem: a controller's moves, with no sample before."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lobatto.collocation.problem import Problem
+from lobatto.collocation.transcription import Transcription
+from lobatto.control.moves import Moves, Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """An input's settings over the times.
+
+    Attributes:
+        guess: Its first guess at each row.
+        present: Its value before the start, if it had one.
+        is_periodic: Whether its last value is followed by its first.
+        is_resolved: Whether the costs and the method see all of a ramp. If not, a first value of its
+            own would be free of charge or of effect, so it is that of the second row.
+    """
+
+    settings: Settings
+    guess: np.ndarray
+    present: float | None
+    is_periodic: bool
+    is_resolved: bool
+
+    @property
+    def name(self) -> str:
+        """The input's name."""
+        return self.settings.name
+
+    def add_to(self, task: Transcription) -> Callable[[Problem, np.ndarray], None]:
+        """Add its terms; returns what writes their numbers into the problem and the guess."""
+        start, ramps = float(task.mesh.times[0]), task.stage.hold == "linear"
+        moves = Moves(task, self.settings, free_start=self.present is None)
+        at_rows = moves.at_rows.copy()
+        if ramps and self.present is None and self._has_own_start:
+            at_rows[0] = self._own_start(task, int(at_rows[1]))
+            task.free_input(self.name, at_rows)
+        if self.is_periodic and at_rows[0] != at_rows[-1]:
+            self._close(task, at_rows)
+
+        def write(problem: Problem, guess: np.ndarray) -> None:
+            moves.write(problem, start, self.present)
+            decisions, rows = np.unique(at_rows, return_index=True)
+            guess[decisions[decisions >= 0]] = self.guess[rows[decisions >= 0]]
+            size = abs(self.guess).max()
+            problem.nominal[moves.decisions] = np.maximum(problem.nominal[moves.decisions], size)
+
+        return write
+
+    @property
+    def _has_own_start(self) -> bool:
+        mv, (*_, has_cost, has_target) = self.settings.mv, self.settings.shape
+        return self.is_resolved and not (has_cost or has_target or mv.moves or mv.blocks)
+
+    def _own_start(self, task: Transcription, second: int) -> int:
+        times, signal = task.mesh.times, self.settings.signal
+        low, high = (side[0] for side in self.settings.bounds(times[0]))
+        nominal = signal.nominal or abs(self.guess).max() or 1.0
+        (first,) = task.decide(self.name, 0.0, low, high, nominal, times[:1], signal.integer)
+        self._move(task, second, first, 1)
+        return int(first)
+
+    def _close(self, task: Transcription, at_rows: np.ndarray) -> None:
+        """Join the end to the start: a step is one more move, and a ramp must arrive there."""
+        if task.stage.hold != "linear":
+            self._move(task, at_rows[0], at_rows[-1], 0)
+            return
+        gap = task.combine([[at_rows[-1], at_rows[0]]], [1.0, -1.0])
+        fixed = self.present or 0.0
+        task.limit(gap, fixed, fixed, f"the periodicity of {self.name!r}", task.mesh.times[-1:])
+
+    def _move(self, task: Transcription, to: int, origin: int, row: int) -> None:
+        """Limit and charge one more move, made at ``row``."""
+        settings, times = self.settings, task.mesh.times
+        change = task.combine([[to, origin]], [1.0, -1.0])
+        if settings.mv.max_move is not None:
+            down, up = (side.over(times[0])[row] for side in (settings.down, settings.up))
+            task.limit(change, -down, up, f"max_move of {self.name!r}", times[[row]])
+        if settings.mv.move_cost:
+            task.penalise(change, 0.0, settings.mv.move_cost)

@@ -1,0 +1,152 @@
+"""From what a user asked for to the task: which numbers are known, and which are decided."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lobatto._errors import ModelError
+from lobatto.collocation.method import Collocation
+from lobatto.control.moves import Settings
+from lobatto.control.optimal.controls import Control
+from lobatto.control.optimal.dynamic import DynamicTask
+from lobatto.control.optimal.formulation import Formulation, row_of
+from lobatto.control.optimal.request import Constant, Request
+from lobatto.control.optimal.timeline import Timeline, free_end, require_unscheduled
+from lobatto.data.hold import slopes_after
+from lobatto.data.inputs import input_series, input_table
+from lobatto.data.series import Series
+from lobatto.models.model import Model
+from lobatto.models.switches import switch_times
+from lobatto.models.values import vector
+from lobatto.simulation.instants import consistent_start, require_continuous_states
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """The arguments of ``optimize`` that only a dynamic problem has."""
+
+    times: np.ndarray
+    free_time: Any
+    periodic: Any
+    hold: str
+    method: Collocation | None
+
+
+def described(request: Request, timing: Timing, inputs: Any, warnings: list[str]) -> DynamicTask:
+    """The task, with everything checked that can be before it is solved."""
+    model, times, manipulated = request.model, timing.times, request.manipulated
+    end, periodic = free_end(timing.free_time, times), _periodic_states(model, timing.periodic)
+    form = Formulation.of(request, periodic, times if end else None)
+    dae = form.dae
+    constants = [
+        request.constant(name, source)
+        for source, names in (
+            (request.parameters, model._dae.parameters),
+            (request.variables, dae.states),
+        )
+        for name in names
+        if name in manipulated or name in periodic
+    ] + ([end] if end else [])
+    free = [request.constant(name, request.variables) for name in form.free]
+    guesses = {each.name: each.guess for each in (*constants, *free)}
+
+    series = input_series(model, inputs, times, warnings)
+    known = {name: each for name, each in series.items() if name not in manipulated}
+    table = _input_table(request, dae.inputs, series, timing, warnings)
+    if end:
+        require_unscheduled(inputs, known)
+    values = request.parameters.as_dict() | guesses
+    parameters = np.tile([values.get(name, 0.0) for name in dae.parameters], (len(times), 1))
+    for name in form.sampled:
+        parameters[:-1, dae.parameters.index(row_of(name))] = table[1:, dae.inputs.index(name)]
+    switches = [] if end or timing.method else [switch_times(dae, parameters[0])]
+    task = DynamicTask(
+        form,
+        Timeline.of(
+            times, {dae.inputs.index(name): each for name, each in known.items()}, switches
+        ),
+        timing.hold,
+        vector(model, (*dae.states, *dae.algebraics), request.variables.as_dict() | guesses),
+        table,
+        parameters,
+        constants,
+        [
+            _control(request, name, table[:, i], timing, end, bool(periodic))
+            for i, name in enumerate(dae.inputs)
+            if name in manipulated
+        ],
+        free,
+    )
+    return _started(task, warnings) if dae.index > 1 else task
+
+
+def _periodic_states(model: Model, periodic: Any) -> tuple[str, ...]:
+    if periodic is None or isinstance(periodic, (bool, np.bool_)):
+        return model._dae.states if periodic else ()
+    return model._names(periodic, model._dae.states, "periodic")
+
+
+def _input_table(
+    request: Request,
+    names: tuple[str, ...],
+    series: dict[str, Series],
+    timing: Timing,
+    warnings: list[str],
+) -> np.ndarray:
+    """The inputs at each row. Those after the model's own are variables that are manipulated."""
+    model, times = request.model, timing.times
+    held = {name: Series(times[:1], np.array([value])) for name, value in request.present.items()}
+    given = held | series
+    known = {name: each for name, each in given.items() if name not in request.manipulated}
+    table = np.empty((len(times), len(names)))
+    table[:, : model._dae.nu] = input_table(model, known, times, timing.hold, warnings)
+    guesses = request.variables.as_dict()
+    for values, name in zip(table.T, names, strict=True):
+        if name in guesses:
+            values[:] = guesses[name]
+        elif name in given and name not in known:
+            values[:] = given[name].at(times, timing.hold)
+            if timing.hold == "linear" and name in held:
+                values[0] = request.present[name]
+    return table
+
+
+def _control(
+    request: Request,
+    name: str,
+    guess: np.ndarray,
+    timing: Timing,
+    end: Constant | None,
+    is_periodic: bool,
+) -> Control:
+    signal, times, method = request.model._signals[name], timing.times, timing.method
+    settings = Settings(name, request.manipulated[name], signal, times - times[0])
+    if end and settings.slides:
+        raise ModelError(
+            f"With free_time the MV of {name!r} cannot follow a schedule. Write a constraint in "
+            "model.time, or give a list, which is stretched with the times."
+        )
+    if signal.integer and timing.hold == "linear":
+        raise ModelError(f"{name!r} is whole, so it cannot ramp. Use hold='step'.")
+    is_resolved = request.model._dae.costs.numel() == 0 and (method is None or method.nodes > 3)
+    return Control(settings, guess, request.present.get(name), is_periodic, is_resolved)
+
+
+def _started(task: DynamicTask, warnings: list[str]) -> DynamicTask:
+    """Above index 1: the task from a start that meets the constraints which no decision can."""
+    dae, times = task.formulation.dae, task.timeline.times
+    moving = task.inputs.copy()
+    for control in task.controls:
+        moving[:, dae.inputs.index(control.name)] = np.arange(len(times)) % 2
+    is_linear = task.hold == "linear"
+    require_continuous_states(dae, task.hold, moving, is_linear * slopes_after(times, moving))
+    if task.conditions[1]:
+        return task
+    slopes = is_linear * slopes_after(times, task.inputs)
+    start = consistent_start(
+        dae, task.variables, times[0], task.inputs[0], slopes[0], task.parameters[0], warnings
+    )
+    return replace(task, variables=task.variables.at(start))

@@ -1,0 +1,139 @@
+"""An optimal control problem as decisions, costs and limits over the transcription:
+
+    minimise    ∫ integral dt + final(tₙ) + Σₖ₌₁…ₙ costs(tₖ) + the costs of the MVs
+    subject to  the model,   the constraints at every node,   at_end and x(tₙ) = x(t₀) at the last
+
+The integral is each element's own quadrature. Its quadratic part is given as squares at the nodes,
+so that a linear plant with a quadratic cost is one QP.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import casadi as ca
+import numpy as np
+
+from lobatto.collocation.matrices import integration_matrix
+from lobatto.collocation.mesh import Mesh
+from lobatto.collocation.method import Collocation
+from lobatto.collocation.problem import Problem
+from lobatto.collocation.stage import Watched
+from lobatto.collocation.transcription import Transcription, steps_with_inputs
+from lobatto.control.constraints import Cost
+from lobatto.control.optimal.controls import Control
+from lobatto.control.optimal.formulation import Formulation, start_of
+from lobatto.control.optimal.request import Constant
+from lobatto.control.optimal.timeline import Timeline
+from lobatto.models.expressions import column, pick
+from lobatto.models.instant import conditions_on
+from lobatto.models.values import Vector
+
+
+@dataclass(frozen=True, eq=False)
+class DynamicTask:
+    """Everything that defines a problem but its discretisation. Decision i is ``constants[i]``.
+
+    Attributes:
+        inputs: Every input at each row; for one that is manipulated, its guess.
+        parameters: Every parameter, or its guess, for the interval that begins at each row.
+        free: The bounds and guess of each variable that is decided for each interval.
+    """
+
+    formulation: Formulation
+    timeline: Timeline
+    hold: str
+    variables: Vector
+    inputs: np.ndarray
+    parameters: np.ndarray
+    constants: list[Constant]
+    controls: list[Control]
+    free: list[Constant]
+
+    def build(self, method: Collocation, mesh: Mesh) -> Problem:
+        """The problem on a mesh."""
+        return self.build_with_guess(method, mesh)[0]
+
+    def build_with_guess(self, method: Collocation, mesh: Mesh) -> tuple[Problem, np.ndarray]:
+        """The problem, and the guess for its decisions."""
+        form, (conditions, labels) = self.formulation, self.conditions
+        weights = integration_matrix(method.scheme, method.nodes)[-1]
+        integral = form.integral if (weights > -1e-12).all() else self._unsplit_integral
+        on_rows = [form.running.expressions, form.final.expressions]
+        watched = Watched(
+            at_end=column([conditions, self._bounded_algebraics]),
+            at_nodes=column([*(each.residual for each in form.constraints), integral.squared]),
+            before_end=column([*on_rows, *(each.residual for each in form.at_end)]),
+            integrated=integral.rest,
+        )
+        task = Transcription(
+            form.dae, method, mesh, self.hold, self.variables, self.parameters, self.inputs, watched
+        )
+        self.timeline.write(task)
+        self._decide_constants(task)
+        writers = [control.add_to(task) for control in self.controls]
+        self._charge_integral(task, integral, weights)
+        self._charge_rows(task)
+        for i, constraint in enumerate(form.constraints):
+            constraint.impose(task, *task.along_path(i))
+        for i, label in enumerate(labels):
+            task.limit(task.at_rows(i)[:1], 0.0, 0.0, f"{label}, at the start,", None)
+        problem, guess = task.build()
+        for write in writers:
+            write(problem, guess)
+        return problem, np.clip(guess, problem.low[: problem.nq], problem.high[: problem.nq])
+
+    @cached_property
+    def conditions(self) -> tuple[ca.SX, list[str]]:
+        """Above index 1: the constraints on the start that the decisions must keep, with labels."""
+        dae = self.formulation.dae
+        names = [each.name for each in (*self.constants, *self.free, *self.controls)]
+        return conditions_on(dae, dae.expressions(names))
+
+    @cached_property
+    def _unsplit_integral(self) -> Cost:
+        """For a quadrature with a negative weight, which a square cannot have."""
+        integral = self.formulation.integral
+        return Cost(ca.SX(0, 1), ca.sumsqr(integral.squared) + ca.sum1(integral.rest))
+
+    @cached_property
+    def _bounded_algebraics(self) -> ca.SX:
+        """Those that step with the inputs. Watching them makes their bounds hold just after a row."""
+        dae, variables = self.formulation.dae, self.variables
+        is_bounded = (np.isfinite(variables.low) | np.isfinite(variables.high))[dae.nx :]
+        bounded = pick(dae.z, np.flatnonzero(is_bounded))
+        return pick(bounded, np.flatnonzero(steps_with_inputs(dae, bounded)))
+
+    def _decide_constants(self, task: Transcription) -> None:
+        dae, mesh = task.dae, task.mesh
+        for each in self.constants:
+            decision = each.add_to(task)
+            if each.name not in dae.states:
+                task.free_parameter(each.name, decision)
+                continue
+            task.free_state(each.name, [0], decision)
+            if start_of(each.name) in dae.parameters:
+                task.free_parameter(start_of(each.name), decision)
+        for each in self.free:
+            guess = np.full(len(mesh.times) - 1, each.guess)
+            decisions = task.decide(
+                each.name, guess, each.low, each.high, each.nominal, mesh.times[1:], each.integer
+            )
+            task.free_parameter(each.name, decisions[mesh.previous_row])
+
+    def _charge_integral(self, task: Transcription, integral: Cost, weights: np.ndarray) -> None:
+        at_nodes = np.outer(task.mesh.lengths[1:], weights.clip(min=0.0)).ravel()
+        for i in range(integral.squared.numel()):
+            rows, _ = task.along_path(len(self.formulation.constraints) + i)
+            task.square(rows[: len(at_nodes)], 0.0, at_nodes)
+        for i in range(integral.rest.numel()):
+            task.price(task.integrals(i), 1.0)
+
+    def _charge_rows(self, task: Transcription) -> None:
+        form = self.formulation
+        rows = map(task.before_rows, range(task.stage.watched.before_end.numel()))
+        form.running.charge(task, [next(rows) for _ in range(form.running.expressions.numel())])
+        form.final.charge(task, [next(rows)[-1:] for _ in range(form.final.expressions.numel())])
+        for constraint, signals in zip(form.at_end, rows, strict=True):
+            constraint.impose(task, signals[-1:], task.mesh.times[-1:])

@@ -1,0 +1,139 @@
+"""A dynamic problem's expressions, over a DAE that is square and whose times are fixed.
+
+With a free final time T, the given times τ₀ … τₙ stand for
+
+    t = τ₀ + σ·(τ − τ₀),   σ = (T − τ₀)/(τₙ − τ₀),   so that   ẋ = x′/σ   and   dt = σ·dτ.
+
+A variable that the equations leave open is a parameter with a decision for each interval. So it is
+seen at the interval's end, where its cost is charged, and not just after the interval's beginning.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from lobatto.control.constraints import Constraint, Cost
+from lobatto.control.optimal.recast import free_variables, recast, symbols
+from lobatto.control.optimal.request import Request, rewritten
+from lobatto.control.optimal.timeline import FINAL_TIME
+from lobatto.models import structure
+from lobatto.models.dae import Dae
+from lobatto.models.expressions import column
+
+
+def start_of(state: str) -> str:
+    """The parameter that holds a periodic state's initial value."""
+    return f"{state} at the start"
+
+
+def row_of(known_input: str) -> str:
+    """The parameter that holds a known input's value at the row where an interval ends."""
+    return f"{known_input} at the row"
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """``dae`` and the expressions in its symbols.
+
+    Attributes:
+        free: The variables that are now parameters.
+        sampled: The known inputs that have a parameter ``row_of`` them.
+        running: The model's own costs, for each time after the first.
+    """
+
+    dae: Dae
+    free: tuple[str, ...]
+    sampled: tuple[str, ...]
+    integral: Cost
+    running: Cost
+    final: Cost
+    constraints: list[Constraint]
+    at_end: list[Constraint]
+
+    @staticmethod
+    def of(
+        request: Request, periodic: tuple[str, ...], stretched: np.ndarray | None
+    ) -> Formulation:
+        """The formulation, with a free final time if there are times to be ``stretched``."""
+        model, dae, manipulated = request.model, request.model._dae, request.manipulated
+        taken = [name for name in dae.algebraics if name in manipulated]
+        free = free_variables(dae, taken, {n for n in dae.variables if model._signals[n].integer})
+        starts = {start_of(name): ca.SX.sym(start_of(name)) for name in periodic}
+        at_end = request.at_end + [
+            Constraint(dae.expressions([name]) - start, 0.0, np.inf, f"the periodicity of {name!r}")
+            for name, start in zip(periodic, starts.values(), strict=True)
+        ]
+        costs = [request.split(cost) for cost in (request.integral, dae.costs, request.final)]
+        ends = column(each.residual for each in at_end)
+
+        # Rows are evaluated just before their time, yet a weight or a target given for one is its own.
+        on_rows = {each.name() for each in ca.symvar(column([dae.costs, request.final, ends]))}
+        sampled = tuple(name for name in dae.inputs if name in on_rows and name not in manipulated)
+        samples = {row_of(name): ca.SX.sym(row_of(name)) for name in sampled}
+        clock = _Clock(dae, stretched)
+
+        def at_row(expressions: ca.SX) -> ca.SX:
+            return clock(
+                ca.substitute(expressions, dae.expressions(sampled), column(samples.values()))
+            )
+
+        integral, running, final = costs
+        derived = recast(
+            dae,
+            symbols(dae, (*dae.parameters, *free)) | starts | samples | clock.parameters,
+            symbols(dae, (*dae.inputs, *taken)),
+            [name for name in dae.variables if name not in {*free, *taken}],
+            (clock.equations(), clock(dae.g), clock(dae.y)),
+        )
+        path = column(each.residual for each in request.constraints)
+        return Formulation(
+            derived,
+            free,
+            sampled,
+            Cost(clock(integral.squared) * ca.sqrt(clock.pace), clock(integral.rest) * clock.pace),
+            Cost(at_row(running.squared), at_row(running.rest)),
+            Cost(at_row(final.squared), at_row(final.rest)),
+            rewritten(request.constraints, clock(path)),
+            rewritten(at_end, at_row(ends)),
+        )
+
+
+class _Clock:
+    """Rewrites expressions in t as expressions in τ. ``pace`` is σ."""
+
+    def __init__(self, dae: Dae, stretched: np.ndarray | None) -> None:
+        self._dae, self.pace, self._time = dae, ca.SX(1), dae.t
+        self.parameters: dict[str, ca.SX] = {}
+        if stretched is not None:
+            first, last = float(stretched[0]), float(stretched[-1])
+            self.parameters[FINAL_TIME] = ca.SX.sym(FINAL_TIME)
+            self.pace = (self.parameters[FINAL_TIME] - first) / (last - first)
+            self._time = first + self.pace * (dae.t - first)
+
+    def __call__(self, expressions: ca.SX) -> ca.SX:
+        if not self.parameters:
+            return expressions
+        old, new = (
+            column([self._dae.t, self._dae.dx]),
+            column([self._time, self._dae.dx / self.pace]),
+        )
+        return ca.substitute(expressions, old, new)
+
+    def equations(self) -> ca.SX:
+        """F in τ. A row M·ẋ + r becomes M·x′ + σ·r, which is far less curved in σ than M·x′/σ + r."""
+        dae = self._dae
+        if not self.parameters or dae.nx == 0:
+            return self(dae.F)
+        mass = ca.jacobian(dae.F, dae.dx)
+        rest = ca.substitute(dae.F, dae.dx, ca.SX.zeros(dae.nx))
+        scaled = ca.mtimes(self(mass), dae.dx) + self.pace * self(rest)
+        has_rates = structure.incidence(dae.F, dae.dx).getnnz(axis=1) > 0
+        plain, rows = self(dae.F), []
+        for i, is_differential in enumerate(has_rates):
+            held = {each.element_hash() for each in ca.symvar(mass[i, :])}
+            is_linear = held.isdisjoint(each.element_hash() for each in dae.dx.nonzeros())
+            rows.append(scaled[i] if is_differential and is_linear else plain[i])
+        return column(rows)
