@@ -49,6 +49,7 @@ from lobatto.models.model import Model
 from lobatto.simulation.linearize import Linearization, linearize
 from lobatto.simulation.simulate import Simulation, simulate
 from lobatto.simulation.steady import SteadyState, steady_state
+from lobatto.solvers.choice import Solver
 
 __all__ = [
     "EKF",
@@ -75,6 +76,7 @@ __all__ = [
     "Simulation",
     "Soft",
     "SolveError",
+    "Solver",
     "Squared",
     "SteadyState",
     "acos",

@@ -2,36 +2,46 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 
-from lobatto._names import require_known
+from lobatto._errors import ModelError
 from lobatto.collocation.problem import Problem
-from lobatto.solvers.diagnosis import diagnose
+from lobatto.solvers import choice
 from lobatto.solvers.evaluation import Evaluator
+from lobatto.solvers.failures import explained, integer_names, out_of_time
 from lobatto.solvers.fast import FastPath
 from lobatto.solvers.ipopt import Ipopt
 from lobatto.solvers.outcome import Backend, Effort, Outcome, Solution
 
-_BACKENDS: dict[str, Callable[[Problem], Backend]] = {"fast": FastPath, "ipopt": Ipopt}
+SolverChoice = str | choice.Solver
+_Choice = TypeVar("_Choice", bound=SolverChoice)
 _FULL = Effort()
 
 
-def checked_solver(solver: Any) -> str:
-    """A solver's name, or an error that offers the nearest."""
-    require_known(solver, ("auto", "ipopt"), "solver")
-    return str(solver)
+def checked_solver(solver: _Choice) -> _Choice:
+    """A solver's name or an ``lb.Solver``, as it is; or an error that offers the nearest name."""
+    if not isinstance(solver, choice.Solver):
+        choice.require_solver(solver)
+    return solver
 
 
 class Solver:
     """Solves one problem, again and again if its numbers change. Backends are built when needed."""
 
-    def __init__(self, problem: Problem, solver: str = "auto") -> None:
+    def __init__(self, problem: Problem, solver: SolverChoice = "auto") -> None:
         self.problem = problem
-        self._order = ("fast", "ipopt") if solver == "auto" else (solver,)
+        chosen = solver if isinstance(solver, choice.Solver) else choice.Solver(solver)
+        self._name, self._options = chosen.name, chosen.options
+        self._order = _order(problem, chosen.name)
+        self._time_limit = chosen.time_limit or choice.DEFAULT_TIME_LIMITS.get(
+            self._order[0], math.inf
+        )
         self._backends: dict[str, Backend] = {}
         self._evaluator: Evaluator | None = None
 
@@ -46,6 +56,8 @@ class Solver:
         If the first solver fails from ``guess``, all are tried from what ``other_guess`` gives.
         """
         started, spent, given_up = time.perf_counter(), 0, ""
+        if has_own_limit := started + self._time_limit < effort.deadline:
+            effort = replace(effort, deadline=started + self._time_limit)
         attempts = [(name, guess) for name in self._order]
         while attempts:
             name, point = attempts.pop(0)
@@ -54,18 +66,22 @@ class Solver:
             if outcome.failure is None:
                 stats = self._stats(name, spent, time.perf_counter() - started, given_up)
                 return Solution(outcome.point, stats)
+            if time.perf_counter() > effort.deadline:  # even setting the next one up takes long
+                outcome = replace(outcome, failure="time_limit")
             if outcome.failure == "time_limit":
                 break
             given_up = given_up or outcome.detail
             if other_guess is not None and (second := other_guess()) is not None:
                 attempts = [*((each, second) for each in self._order), *attempts]
             other_guess = None
-        raise diagnose(self.problem, outcome, point, effort)
+        if outcome.failure == "time_limit" and has_own_limit:
+            raise out_of_time(self.problem, outcome, point, self._name, self._time_limit)
+        raise explained(self.problem, outcome, point, effort, name)
 
     def attempt(self, name: str, guess: np.ndarray, effort: Effort = _FULL) -> Outcome:
         """One backend's try, with no error if it fails."""
         if name not in self._backends:
-            self._backends[name] = _BACKENDS[name](self.problem)
+            self._backends[name] = self._backend(name)
         return self._backends[name].solve(guess, effort)
 
     def evaluated(self, point: np.ndarray) -> Evaluator:
@@ -85,3 +101,31 @@ class Solver:
         elif name != self._order[0]:
             stats["fallback"] = given_up
         return stats
+
+    def _backend(self, name: str) -> Backend:
+        """The rarer ones are imported when they are wanted."""
+        if name in ("fast", "ipopt"):
+            return FastPath(self.problem) if name == "fast" else Ipopt(self.problem)
+        if name == "bonmin":
+            from lobatto.solvers.bonmin import Bonmin
+
+            return Bonmin(self.problem, self._options)
+        if name == "apopt":
+            from lobatto.solvers.apopt import Apopt
+
+            return Apopt(self.problem, self._options)
+        from lobatto.solvers.pyomo_route import PyomoRoute
+
+        return PyomoRoute(self.problem, name.removeprefix(choice.PYOMO), self._options)
+
+
+def _order(problem: Problem, name: str) -> tuple[str, ...]:
+    """The backends to try, one after the other."""
+    if len(problem.integer) == 0:
+        return ("fast", "ipopt") if name == "auto" else (name,)
+    if "ipopt" in name or name == "pyomo:pounce":
+        raise ModelError(
+            f"The solver {name!r} cannot keep {integer_names(problem)} whole. "
+            "Use solver='auto', which is Bonmin for integers, or 'apopt'."
+        )
+    return ("bonmin",) if name == "auto" else (name,)

@@ -1,0 +1,76 @@
+"""The failures that lie with a solver or with the integers, which the equations cannot explain."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from lobatto._errors import SolveError
+from lobatto._names import listing
+from lobatto.collocation.problem import Problem
+from lobatto.solvers.diagnosis import Finding, diagnose
+from lobatto.solvers.ipopt import Ipopt
+from lobatto.solvers.outcome import Effort, Outcome
+
+
+def integer_names(problem: Problem) -> str:
+    """The names of the integer decisions, for a message."""
+    return listing(dict.fromkeys(problem.decision_label(i)[0] for i in problem.integer.tolist()))
+
+
+def out_of_time(
+    problem: Problem, outcome: Outcome, guess: np.ndarray, name: str, seconds: float
+) -> SolveError:
+    """The error for a solver that used up the time limit that it has of its own."""
+    sentence = (
+        f"the solver {name!r} did not finish in {seconds:g} s. "
+        f"Give it longer, as in solver=lb.Solver({name!r}, time_limit={10 * seconds:g})"
+    )
+    if len(problem.integer):
+        sentence += ", or have fewer integers, with tighter bounds."
+    else:
+        sentence += "." if name == "auto" else ", or try solver='auto'."
+    return _with_iterate(
+        Finding("time_limit", None, None, math.nan, sentence), problem, outcome, guess
+    )
+
+
+def explained(
+    problem: Problem, outcome: Outcome, guess: np.ndarray, effort: Effort, name: str
+) -> SolveError:
+    """The error for any other failure of the solver ``name``.
+
+    If IPOPT solves the problem, with its integers relaxed, the equations are not to blame.
+    """
+    if name in ("fast", "ipopt") or outcome.failure == "time_limit":
+        return diagnose(problem, outcome, guess, effort)
+    relaxed = Ipopt(problem).solve(guess, effort)
+    if relaxed.failure == "time_limit":
+        return diagnose(problem, outcome, guess, effort)
+    if relaxed.failure is not None:
+        detail = f"{outcome.detail}; {relaxed.detail}"
+        return diagnose(problem, replace(relaxed, detail=detail), guess, effort)
+    if len(problem.integer) == 0:
+        sentence = f"{outcome.detail}. IPOPT solves this problem: try solver='auto'."
+        finding = Finding("not_converged", None, None, math.nan, sentence)
+    elif outcome.failure == "infeasible":
+        sentence = (
+            "no whole values of {item} were found that meet the constraints, though fractions do. "
+            "Relax a constraint, or widen their bounds."
+        )
+        finding = Finding("infeasible", integer_names(problem), None, math.nan, sentence)
+    else:
+        other = "apopt" if name == "bonmin" else "bonmin"
+        sentence = f"{outcome.detail}. With fractions for {{item}} it is solved: try {other!r}."
+        finding = Finding("not_converged", integer_names(problem), None, math.nan, sentence)
+    return _with_iterate(finding, problem, outcome, guess)
+
+
+def _with_iterate(
+    finding: Finding, problem: Problem, outcome: Outcome, guess: np.ndarray
+) -> SolveError:
+    # A diagnosis of a time-out solves nothing, and only tabulates the last iterate.
+    plain = diagnose(problem, replace(outcome, failure="time_limit"), guess, Effort())
+    return finding.error(plain.trajectory, plain.values)
