@@ -20,13 +20,14 @@ from lobatto.data.hold import slopes_after
 from lobatto.models.expressions import column
 from lobatto.simulation.instants import Instants, trajectory
 from lobatto.simulation.refinement import REFINABLE, Solved
+from lobatto.solvers.solve import SolverChoice
 
 
 def answer(
     request: Request,
     task: DynamicTask,
     method: Collocation | None,
-    solver: str,
+    solver: SolverChoice,
     warnings: list[str],
 ) -> Optimum:
     """Solve the task."""

@@ -1,4 +1,4 @@
-"""A manipulated input of an optimal control problem: a controller's moves, with no sample before."""
+"""A manipulated input of an optimal control problem: a controller's moves, but made only once."""
 
 from __future__ import annotations
 
@@ -20,8 +20,8 @@ class Control:
         guess: Its first guess at each row.
         present: Its value before the start, if it had one.
         is_periodic: Whether its last value is followed by its first.
-        is_resolved: Whether the costs and the method see all of a ramp. If not, a first value of its
-            own would be free of charge or of effect, so it is that of the second row.
+        is_resolved: Whether the costs and the method see all of a ramp. If not, a first value of
+            its own would be free of charge or of effect, so it is that of the second row.
     """
 
     settings: Settings

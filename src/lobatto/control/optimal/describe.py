@@ -11,6 +11,7 @@ from lobatto._errors import ModelError
 from lobatto.collocation.method import Collocation
 from lobatto.control.moves import Settings
 from lobatto.control.optimal.controls import Control
+from lobatto.control.optimal.doubts import idle_decisions, moving_switches
 from lobatto.control.optimal.dynamic import DynamicTask
 from lobatto.control.optimal.formulation import Formulation, row_of
 from lobatto.control.optimal.request import Constant, Request
@@ -18,8 +19,8 @@ from lobatto.control.optimal.timeline import Timeline, free_end, require_unsched
 from lobatto.data.hold import slopes_after
 from lobatto.data.inputs import input_series, input_table
 from lobatto.data.series import Series
+from lobatto.models.expressions import column
 from lobatto.models.model import Model
-from lobatto.models.switches import switch_times
 from lobatto.models.values import vector
 from lobatto.simulation.instants import consistent_start, require_continuous_states
 
@@ -62,7 +63,10 @@ def described(request: Request, timing: Timing, inputs: Any, warnings: list[str]
     parameters = np.tile([values.get(name, 0.0) for name in dae.parameters], (len(times), 1))
     for name in form.sampled:
         parameters[:-1, dae.parameters.index(row_of(name))] = table[1:, dae.inputs.index(name)]
-    switches = [] if end or timing.method else [switch_times(dae, parameters[0])]
+    switches = [] if end or timing.method else [form.switches(parameters[0])]
+    warnings += idle_decisions(request, bool(constants))
+    decided = [each.name for each in constants if each.name not in dae.states]
+    warnings += moving_switches(dae, column([dae.F, form.integral.expressions]), decided)
     task = DynamicTask(
         form,
         Timeline.of(

@@ -3,13 +3,13 @@
     minimise    ∫ integral dt + final(tₙ) + Σₖ₌₁…ₙ costs(tₖ) + the costs of the MVs
     subject to  the model,   the constraints at every node,   at_end and x(tₙ) = x(t₀) at the last
 
-The integral is each element's own quadrature. Its quadratic part is given as squares at the nodes,
-so that a linear plant with a quadratic cost is one QP.
+The integral is each element's own quadrature. Its squares and absolute values are charged at the
+nodes, so that a linear plant with such a cost is one QP or LP.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import casadi as ca
@@ -21,7 +21,7 @@ from lobatto.collocation.method import Collocation
 from lobatto.collocation.problem import Problem
 from lobatto.collocation.stage import Watched
 from lobatto.collocation.transcription import Transcription, steps_with_inputs
-from lobatto.control.constraints import Cost
+from lobatto.control.optimal.charges import Charge
 from lobatto.control.optimal.controls import Control
 from lobatto.control.optimal.formulation import Formulation, start_of
 from lobatto.control.optimal.request import Constant
@@ -63,7 +63,9 @@ class DynamicTask:
         on_rows = [form.running.expressions, form.final.expressions]
         watched = Watched(
             at_end=column([conditions, self._bounded_algebraics]),
-            at_nodes=column([*(each.residual for each in form.constraints), integral.squared]),
+            at_nodes=column(
+                [*(each.residual for each in form.constraints), integral.squared, integral.absolute]
+            ),
             before_end=column([*on_rows, *(each.residual for each in form.at_end)]),
             integrated=integral.rest,
         )
@@ -92,14 +94,15 @@ class DynamicTask:
         return conditions_on(dae, dae.expressions(names))
 
     @cached_property
-    def _unsplit_integral(self) -> Cost:
-        """For a quadrature with a negative weight, which a square cannot have."""
+    def _unsplit_integral(self) -> Charge:
+        """For a quadrature with a negative weight, which a square or a band cannot have."""
         integral = self.formulation.integral
-        return Cost(ca.SX(0, 1), ca.sumsqr(integral.squared) + ca.sum1(integral.rest))
+        whole = ca.sumsqr(integral.squared) + ca.norm_1(integral.absolute) + ca.sum1(integral.rest)
+        return Charge(ca.SX(0, 1), ca.SX(0, 1), whole)
 
     @cached_property
     def _bounded_algebraics(self) -> ca.SX:
-        """Those that step with the inputs. Watching them makes their bounds hold just after a row."""
+        """Those that step with the inputs. Watched, they keep their bounds just after a row."""
         dae, variables = self.formulation.dae, self.variables
         is_bounded = (np.isfinite(variables.low) | np.isfinite(variables.high))[dae.nx :]
         bounded = pick(dae.z, np.flatnonzero(is_bounded))
@@ -122,18 +125,18 @@ class DynamicTask:
             )
             task.free_parameter(each.name, decisions[mesh.previous_row])
 
-    def _charge_integral(self, task: Transcription, integral: Cost, weights: np.ndarray) -> None:
+    def _charge_integral(self, task: Transcription, integral: Charge, weights: np.ndarray) -> None:
         at_nodes = np.outer(task.mesh.lengths[1:], weights.clip(min=0.0)).ravel()
-        for i in range(integral.squared.numel()):
-            rows, _ = task.along_path(len(self.formulation.constraints) + i)
-            task.square(rows[: len(at_nodes)], 0.0, at_nodes)
+        places = range(len(self.formulation.constraints), task.stage.n_node)
+        rows = (task.along_path(i)[0][: len(at_nodes)] for i in places)
+        replace(integral, rest=ca.SX(0, 1)).add_to(task, rows, at_nodes)
         for i in range(integral.rest.numel()):
             task.price(task.integrals(i), 1.0)
 
     def _charge_rows(self, task: Transcription) -> None:
         form = self.formulation
         rows = map(task.before_rows, range(task.stage.watched.before_end.numel()))
-        form.running.charge(task, [next(rows) for _ in range(form.running.expressions.numel())])
-        form.final.charge(task, [next(rows)[-1:] for _ in range(form.final.expressions.numel())])
+        form.running.add_to(task, rows)
+        form.final.add_to(task, (signals[-1:] for signals in rows))
         for constraint, signals in zip(form.at_end, rows, strict=True):
             constraint.impose(task, signals[-1:], task.mesh.times[-1:])

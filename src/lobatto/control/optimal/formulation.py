@@ -15,13 +15,15 @@ from dataclasses import dataclass
 import casadi as ca
 import numpy as np
 
-from lobatto.control.constraints import Constraint, Cost
+from lobatto.control.constraints import Constraint
+from lobatto.control.optimal.charges import Charge
 from lobatto.control.optimal.recast import free_variables, recast, symbols
 from lobatto.control.optimal.request import Request, rewritten
 from lobatto.control.optimal.timeline import FINAL_TIME
 from lobatto.models import structure
 from lobatto.models.dae import Dae
 from lobatto.models.expressions import column
+from lobatto.models.switches import switch_times
 
 
 def start_of(state: str) -> str:
@@ -47,11 +49,24 @@ class Formulation:
     dae: Dae
     free: tuple[str, ...]
     sampled: tuple[str, ...]
-    integral: Cost
-    running: Cost
-    final: Cost
+    integral: Charge
+    running: Charge
+    final: Charge
     constraints: list[Constraint]
     at_end: list[Constraint]
+
+    @property
+    def along_path(self) -> ca.SX:
+        """Everything that is evaluated between the rows."""
+        limits = [each.residual for each in self.constraints]
+        return column([self.dae.F, self.dae.g, self.integral.expressions, *limits])
+
+    def switches(self, parameters: np.ndarray) -> np.ndarray:
+        """The times at which any of that switches."""
+        dae, none = self.dae, ca.SX(0, 1)
+        known = symbols(dae, dae.parameters), symbols(dae, dae.inputs)
+        rows = self.along_path, none, dae.y
+        return switch_times(recast(dae, *known, dae.variables, rows), parameters)
 
     @staticmethod
     def of(
@@ -69,7 +84,7 @@ class Formulation:
         costs = [request.split(cost) for cost in (request.integral, dae.costs, request.final)]
         ends = column(each.residual for each in at_end)
 
-        # Rows are evaluated just before their time, yet a weight or a target given for one is its own.
+        # A row is charged just before its time, but by the weights and targets given for that time.
         on_rows = {each.name() for each in ca.symvar(column([dae.costs, request.final, ends]))}
         sampled = tuple(name for name in dae.inputs if name in on_rows and name not in manipulated)
         samples = {row_of(name): ca.SX.sym(row_of(name)) for name in sampled}
@@ -93,9 +108,9 @@ class Formulation:
             derived,
             free,
             sampled,
-            Cost(clock(integral.squared) * ca.sqrt(clock.pace), clock(integral.rest) * clock.pace),
-            Cost(at_row(running.squared), at_row(running.rest)),
-            Cost(at_row(final.squared), at_row(final.rest)),
+            integral.rewritten(clock).times(clock.pace),
+            running.rewritten(at_row),
+            final.rewritten(at_row),
             rewritten(request.constraints, clock(path)),
             rewritten(at_end, at_row(ends)),
         )
@@ -123,7 +138,7 @@ class _Clock:
         return ca.substitute(expressions, old, new)
 
     def equations(self) -> ca.SX:
-        """F in τ. A row M·ẋ + r becomes M·x′ + σ·r, which is far less curved in σ than M·x′/σ + r."""
+        """F in τ. A row M·ẋ + r becomes M·x′ + σ·r, which is less curved in σ than M·x′/σ + r."""
         dae = self._dae
         if not self.parameters or dae.nx == 0:
             return self(dae.F)

@@ -16,7 +16,7 @@ from lobatto.control.optimal.saddles import off_saddle
 from lobatto.simulation.instants import Instants
 from lobatto.simulation.integrator import Integrator, Run
 from lobatto.simulation.refinement import Solved
-from lobatto.solvers.solve import Solver
+from lobatto.solvers.solve import Solver, SolverChoice
 
 
 class Guesses:
@@ -34,7 +34,9 @@ class Guesses:
             bounds = control.settings.bounds(task.timeline.times[0])
             self._inputs[:, self._dae.inputs.index(control.name)] = control.guess.clip(*bounds)
 
-    def solve(self, method: Collocation, mesh: Mesh, name: str, warnings: list[str]) -> Solved:
+    def solve(
+        self, method: Collocation, mesh: Mesh, name: SolverChoice, warnings: list[str]
+    ) -> Solved:
         """The solution on one mesh."""
         problem, decisions = self._task.build_with_guess(method, mesh)
 

@@ -21,7 +21,7 @@ from lobatto.simulation.elements import pieces_needed
 from lobatto.simulation.refinement import REFINABLE, Solved, element_errors, reference, refined
 from lobatto.solvers.evaluation import Evaluator
 from lobatto.solvers.outcome import Effort
-from lobatto.solvers.solve import Solver
+from lobatto.solvers.solve import Solver, SolverChoice
 
 _ERROR_THAT_MATTERS = 0.01
 _TOLERANCE = 1e-6  # of the integral, relative to the size of the costs
@@ -30,7 +30,7 @@ _MOST_GROWTH = 20_000
 
 
 def solve_dynamic(
-    task: DynamicTask, method: Collocation | None, solver: str, warnings: list[str]
+    task: DynamicTask, method: Collocation | None, solver: SolverChoice, warnings: list[str]
 ) -> Solved:
     """The solution by ``method``, with a warning if its error matters; or on a refined mesh."""
     guesses = Guesses(task)
@@ -44,7 +44,7 @@ def solve_dynamic(
 
 
 def _refined(
-    task: DynamicTask, solved: Solved, name: str, warnings: list[str], tolerance: float
+    task: DynamicTask, solved: Solved, name: SolverChoice, warnings: list[str], tolerance: float
 ) -> Solved:
     effort = Effort(tolerance=tolerance / 100)
     for round_ in range(_MOST_ROUNDS + 1):
@@ -91,8 +91,14 @@ def _integral_errors(task: DynamicTask, solved: Solved) -> np.ndarray:
 def _stage_costs(problem: Problem, signals: np.ndarray) -> np.ndarray:
     squares, prices, count = problem.squares, problem.prices, len(problem.mesh)
     of_squares = squares.weight * (signals[squares.rows] - squares.target) ** 2
-    costs = np.concatenate([of_squares, prices.price * signals[prices.rows]])
-    stages = np.concatenate([squares.rows, prices.rows]) // max(problem.stage.ny, 1)
+    bands = problem.bands
+    # An absolute value is a band with no width. Inequalities count differently on another mesh.
+    kept = (bands.low == bands.high) & np.isfinite(bands.above)
+    of_bands = bands.above[kept] * abs(signals[bands.rows] - bands.low)[kept]
+    costs = np.concatenate([of_squares, prices.price * signals[prices.rows], of_bands])
+    stages = np.concatenate([squares.rows, prices.rows, bands.rows[kept]]) // max(
+        problem.stage.ny, 1
+    )
     return np.bincount(stages, costs, count)[:count]
 
 

@@ -21,7 +21,7 @@ from lobatto.data.inputs import driven_by_table
 from lobatto.data.series import rising_times
 from lobatto.models.model import Model, require_model
 from lobatto.models.values import parameter_values, variable_values
-from lobatto.solvers.solve import checked_solver
+from lobatto.solvers.solve import SolverChoice, checked_solver
 
 
 def optimize(
@@ -40,7 +40,7 @@ def optimize(
     parameters: Mapping[str, Any] | None = None,
     hold: Hold = "step",
     method: Collocation | None = None,
-    solver: str = "auto",
+    solver: SolverChoice = "auto",
 ) -> Optimum:
     """Minimise ``∫ integral dt + final``, the model's own costs and those of the MVs.
 
@@ -57,7 +57,7 @@ def optimize(
         at_end: Comparisons or equalities that hold at the last time.
         free_time: True, or ``(low, high)`` bounds, to decide the last time. ``time`` is then a
             guess, which is stretched evenly.
-        periodic: True, or names of states, to make them end where they start, wherever that is best.
+        periodic: True, or names of states, to make them end where they start, wherever is best.
         inputs: As for ``simulate``. For a manipulated input it is the first guess.
         initial: Initial states, and guesses for the other variables. An input named here had that
             value before the start, and its first move counts from it.

@@ -54,8 +54,8 @@ def symbols(dae: Dae, names: Collection[str]) -> dict[str, ca.SX]:
 def free_variables(dae: Dae, taken: Collection[str], whole: Collection[str]) -> tuple[str, ...]:
     """The algebraic variables that the equations leave open, given those that are ``taken``.
 
-    Where there is a choice, an equation keeps the variable that it gives most surely: of y = u² that
-    is y, since u could not be found from y at 0. A ``whole`` variable is always left open.
+    Where there is a choice, an equation keeps the variable that it gives most surely: of y = u²
+    that is y, since u could not be found from y at 0. A ``whole`` variable is always left open.
     """
     if stuck := [name for name in dae.states if name in whole]:
         raise ModelError(
@@ -78,7 +78,7 @@ def free_variables(dae: Dae, taken: Collection[str], whole: Collection[str]) -> 
 
 
 def _preferences(dae: Dae) -> sparse.csr_matrix:
-    """For each equation and variable: most for a derivative, then a state, then a sure coefficient."""
+    """By equation and variable: most for a derivative, then a state, then a sure coefficient."""
     jacobian, unknowns = ca.jacobian(dae.F, dae.z), column([dae.dx, dae.x, dae.z, dae.u])
     rows, columns = (np.array(each, dtype=int) for each in jacobian.sparsity().get_triplet())
     holds = structure.incidence(ca.vec(jacobian.nz[:]), unknowns)

@@ -12,8 +12,9 @@ import numpy as np
 from lobatto._checks import interval, number
 from lobatto._errors import ModelError
 from lobatto.collocation.transcription import Transcription
-from lobatto.control.constraints import Constraint, Cost
+from lobatto.control.constraints import Constraint
 from lobatto.control.manipulated import MV
+from lobatto.control.optimal.charges import Charge
 from lobatto.models.expressions import pick
 from lobatto.models.model import Model
 from lobatto.models.values import Vector
@@ -39,14 +40,14 @@ class Request:
     constraints: list[Constraint]
     at_end: list[Constraint]
 
-    def split(self, cost: ca.SX) -> Cost:
-        """A cost as squares and a rest. Known parameters go in as numbers, so weights may be some."""
+    def split(self, cost: ca.SX) -> Charge:
+        """A cost in its parts. Known parameters go in as numbers, so that weights may be some."""
         dae, names = self.model._dae, self.parameters.names
         if cost.numel() == 0:
-            return Cost(cost, cost)
+            return Charge.of(dae, cost)
         known = [i for i, name in enumerate(names) if name not in self.manipulated]
         values = ca.SX(ca.DM(self.parameters.value[known].reshape(-1, 1)))
-        return Cost.of(dae, ca.substitute(ca.sum1(cost), pick(dae.p, known), values))
+        return Charge.of(dae, ca.substitute(ca.sum1(cost), pick(dae.p, known), values))
 
     def constant(self, name: str, source: Vector) -> Constant:
         """One number to decide, which starts from its value in ``source``."""

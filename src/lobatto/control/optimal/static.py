@@ -24,7 +24,8 @@ from lobatto.collocation.method import Collocation
 from lobatto.collocation.problem import Problem
 from lobatto.collocation.stage import Watched
 from lobatto.collocation.transcription import Transcription
-from lobatto.control.constraints import Constraint, Cost
+from lobatto.control.constraints import Constraint
+from lobatto.control.optimal.doubts import idle_decisions
 from lobatto.control.optimal.recast import recast, symbols
 from lobatto.control.optimal.request import Request, rewritten
 from lobatto.control.optimal.result import Optimum, model_at
@@ -35,14 +36,17 @@ from lobatto.models.expressions import column
 from lobatto.models.values import vector
 from lobatto.simulation.refinement import Solved
 from lobatto.solvers.diagnosis import NAN_REMEDY, Finding
-from lobatto.solvers.solve import Solver
+from lobatto.solvers.solve import Solver, SolverChoice
 
 _NOW = np.zeros(1)
 
 
-def solve_static(request: Request, inputs: Any, solver: str, warnings: list[str]) -> Optimum:
+def solve_static(
+    request: Request, inputs: Any, solver: SolverChoice, warnings: list[str]
+) -> Optimum:
     """The optimum of a problem with no time."""
     task = _StaticTask(request, inputs, warnings)
+    warnings += idle_decisions(request, False)
     problem, guess = task.build()
     finder = Solver(problem, solver)
     try:
@@ -91,8 +95,7 @@ class _StaticTask:
             for name, value in source.as_dict().items()
             if name not in self._decided
         }
-        cost = request.split(column([dae.costs, request.final]))
-        self._cost = Cost(self._steady(cost.squared), self._steady(cost.rest))
+        self._cost = request.split(column([dae.costs, request.final])).rewritten(self._steady)
         limits = [
             Constraint(rows[i], high, np.inf, label)
             for rows, high, labels in (
@@ -120,7 +123,7 @@ class _StaticTask:
         )
         for each in self._constants:
             task.free_input(each.name, each.add_to(task))
-        self._cost.charge(task, [task.at_rows(i) for i in range(costs.numel())])
+        self._cost.add_to(task, map(task.at_rows, range(costs.numel())))
         for i, limit in enumerate(self._limits, costs.numel()):
             limit.impose(task, task.at_rows(i), None)
         return task.build()
@@ -145,7 +148,7 @@ class _StaticTask:
         return error
 
     def _undefined(self, point: np.ndarray) -> Finding | None:
-        items = [("the objective", each) for each in ca.vertsplit(self._cost.rest)]
+        items = [("the objective", each) for each in ca.vertsplit(self._cost.expressions)]
         items += [(each.label, each.residual) for each in self._limits]
         rows = column(expression for _, expression in items)
         slopes = ca.sum2(ca.jacobian(rows, column(self._decided.values())))
@@ -171,7 +174,7 @@ class _StaticTask:
 
 
 def _inside(problem: Problem, guess: np.ndarray) -> np.ndarray:
-    """The guess moved off zero and off its bounds, where roots and logarithms have no derivative."""
+    """The guess moved off zero and its bounds, where roots and logarithms have no derivative."""
     room = np.minimum(problem.nominal, problem.high - problem.low)
     shift = room * np.random.default_rng(0).uniform(0.05, 0.15, len(guess))
     return np.where(guess + shift < problem.high, guess + shift, guess - shift)

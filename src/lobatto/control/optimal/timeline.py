@@ -50,8 +50,8 @@ def require_unscheduled(inputs: Any, series: Mapping[str, Series]) -> None:
         is_timed = is_table or callable(given) or isinstance(given, (Mapping, pd.Series))
         if is_timed and np.ptp(each.values) > 0:
             raise ModelError(
-                f"With free_time the input {name!r} cannot follow a schedule. Write it in the model "
-                "as an expression in model.time, or give a list, which is stretched with the times."
+                f"With free_time the input {name!r} cannot follow a schedule. Write it as an "
+                "expression in model.time, or give a list, which is stretched with the times."
             )
 
 
