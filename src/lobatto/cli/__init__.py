@@ -1,1 +1,48 @@
-"""The command line: thin commands over the public interface."""
+"""The command line: thin commands over the public interface.
+
+Each command is a function in a module of its own, registered by one line below. It imports CasADi,
+pandas and matplotlib inside the function, so that ``lobatto --help`` starts at once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from lobatto import __version__
+from lobatto.cli import fit, simulate
+from lobatto.cli.commands import register
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+register(app, simulate.simulate)
+register(app, fit.fit)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"lobatto {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Simulate, fit, estimate and control one model. Start with: lobatto demo"""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command line, and exit with its status."""
+    app(args=arguments, prog_name="lobatto")

@@ -1,0 +1,165 @@
+"""``lobatto fit``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from lobatto._checks import Bounds
+from lobatto._errors import ModelError
+from lobatto._names import require_known
+from lobatto.cli import flags, parsing
+from lobatto.cli.flags import Texts, option
+from lobatto.cli.terminal import print_json, print_table, progress_bar, say
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from lobatto.collocation.losses import Loss
+    from lobatto.estimation.fit_result import Fit
+    from lobatto.estimation.priors import Prior
+    from lobatto.models.model import Model
+
+
+@dataclass(frozen=True)
+class LossFlags:
+    """What the fit minimises."""
+
+    loss: Annotated[str, option("squared|l1", "l1 is robust against outliers.")] = "squared"
+    weight: Annotated[
+        Texts, option("w|name=w,...", "One weight, or one for each signal to fit. [default: 1]")
+    ] = None
+    deadband: Annotated[
+        float | None, option("width", "With l1: errors within half this width are free.")
+    ] = None
+    prior: Annotated[
+        Texts, option("name=value,...", "Expected values of parameters or signals.")
+    ] = None
+    prior_weight: Annotated[float | None, option("w", "The prior's weight. [default: 1]")] = None
+
+    def __post_init__(self) -> None:
+        require_known(self.loss.lower(), ("squared", "l1"), "loss")
+        if self.deadband is not None and self.loss.lower() != "l1":
+            raise ModelError("--deadband belongs to the l1 loss: add --loss l1.")
+        if self.prior_weight is not None and not self.prior:
+            raise ModelError("--prior-weight has nothing to weigh: add --prior name=value.")
+
+    def losses(self) -> Loss | dict[str, Loss]:
+        """The ``loss`` argument."""
+        given = parsing.items(self.weight) or ["1"]
+        if len(given) == 1 and "=" not in given[0]:
+            return self._loss(parsing.number(given[0], "--weight"))
+        return {name: self._loss(w) for name, w in parsing.numbers(given, "--weight").items()}
+
+    def _loss(self, weight: float) -> Loss:
+        from lobatto.collocation.losses import L1, Squared
+
+        return L1(weight, self.deadband or 0.0) if self.loss.lower() == "l1" else Squared(weight)
+
+    def priors(self) -> Prior | None:
+        """The ``prior`` argument."""
+        from lobatto.estimation.priors import Prior
+
+        values = parsing.numbers(self.prior, "--prior")
+        weight = 1.0 if self.prior_weight is None else self.prior_weight
+        return Prior(values, weight) if values else None
+
+
+def fit(
+    model: flags.ModelName,
+    data: Annotated[
+        list[Path], typer.Argument(help="A table of inputs and measurements for each experiment.")
+    ],
+    *,
+    estimate: Annotated[
+        list[str], option("name,...", "Parameters, and states whose initial value is unknown.")
+    ],
+    bounds: Annotated[
+        Texts, option("name=low:high,...", "Bounds on estimates, in place of the model's.")
+    ] = None,
+    parameters: flags.Parameters = None,
+    initial: flags.Initial = None,
+    inputs: flags.Inputs = None,
+    objective: LossFlags,
+    hold: flags.Hold = "step",
+    method: flags.MethodFlags,
+    solver: flags.SolverName = "auto",
+    output: flags.OutputFlags,
+    columns: flags.Columns = None,
+    tables: flags.TableFlags,
+) -> None:
+    """Fit a model's parameters and initial states to data.
+
+    For example: lobatto fit quadruple_tank run.csv --estimate km,kb --loss l1 --plot fit.png
+    """
+    import lobatto as lb
+
+    output.spare(model, *data)
+    plant = flags.load_model(model)
+    output.require_signals(plant)
+    with progress_bar():
+        records = [tables.read(path) for path in data]
+        result = lb.fit(
+            plant,
+            records if len(records) > 1 else records[0],
+            _estimated(plant, estimate, bounds),
+            loss=objective.losses(),
+            prior=objective.priors(),
+            initial=parsing.numbers(initial, "--initial"),
+            parameters=parsing.numbers(parameters, "--parameters"),
+            inputs=parsing.numbers(inputs, "--inputs"),
+            columns=flags.chosen_columns(columns),
+            hold=hold,  # type: ignore[arg-type]
+            method=method.chosen(),
+            solver=solver,
+        )
+    if output.json:
+        print_json(_summary(result))
+    else:
+        _print(result)
+    output.write(result, _with_measurements(result, output.trajectory(result)))
+
+
+def _estimated(model: Model, estimate: Texts, bounds: Texts) -> dict[str, Bounds | None]:
+    """The ``estimate`` argument: each name, with its bounds or None for the model's."""
+    allowed = (*model._dae.parameters, *model._dae.states)
+    names = model._names(parsing.items(estimate), allowed, "--estimate")
+    if not names:
+        raise ModelError("--estimate is empty. Name what to estimate, as in --estimate km,kb.")
+    found: dict[str, Bounds | None] = dict.fromkeys(names)
+    for given, pair in parsing.bounds(bounds, "--bounds").items():
+        for name in model._names(given, allowed, "--bounds"):
+            if name not in found:
+                raise ModelError(f"{name!r} is in --bounds, but not in --estimate.")
+            found[name] = pair
+    return found
+
+
+def _summary(result: Fit) -> dict[str, Any]:
+    fields = "parameters", "start", "at_bound", "rmse", "objective", "warnings", "stats"
+    return {name: getattr(result, name) for name in fields}
+
+
+def _print(result: Fit) -> None:
+    units, start, measured = result.model.units, result.start, result.measurements.count()
+    rows = []
+    for label, value in result.parameters.items():
+        name = label if label in result.model else label.rpartition("@")[0]
+        notes = ["initial value"] * (name in result.model._dae.states)
+        notes += ["at a bound"] * (label in result.at_bound)
+        rows.append([label, value, start[label], units.get(name), ", ".join(notes)])
+    print_table(["name", "estimate", "start", "unit", "note"], rows)
+    say()
+    errors = [[name, rmse, units.get(name), measured[name]] for name, rmse in result.rmse.items()]
+    print_table(["signal", "RMSE", "unit", "points"], errors)
+    stats = result.stats
+    say(f"\nObjective {result.objective:.6g}; solver {stats['solver']}; {stats['time']:.2g} s.")
+
+
+def _with_measurements(result: Fit, table: pd.DataFrame) -> pd.DataFrame:
+    """The fitted signals, and after them the data to which they were fitted."""
+    measured = result.measurements.filter(items=list(table.columns))
+    return table.join(measured.add_suffix(".measured"))

@@ -1,0 +1,172 @@
+"""Arguments and flags that several commands share.
+
+The aliases annotate one parameter each. The dataclasses are groups: a command that has a parameter
+of such a type gets all of its flags, and is passed the filled dataclass.
+"""
+
+from __future__ import annotations
+
+import sys
+from contextlib import redirect_stdout
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from lobatto._errors import DataError
+from lobatto.cli import parsing
+from lobatto.cli.terminal import complain
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from lobatto._results import Result
+    from lobatto.collocation.method import Collocation
+    from lobatto.data.table import Table
+    from lobatto.models.model import Model
+
+
+def option(metavar: str, text: str) -> Any:
+    """A flag that is named after its parameter, with ``metavar`` for its value in the help."""
+    return typer.Option(metavar=f"<{metavar}>", help=text)
+
+
+Texts = list[str] | None
+
+ModelName = Annotated[
+    str,
+    typer.Argument(help="A ready-made model, such as quadruple_tank, or a file."),
+]
+Initial = Annotated[Texts, option("name=value,...", "Initial states, in place of the model's.")]
+Parameters = Annotated[Texts, option("name=value,...", "Parameters, in place of the model's.")]
+Inputs = Annotated[Texts, option("name=value,...", "Inputs that stay constant.")]
+Columns = Annotated[
+    Texts, option("name=column,...", "A signal's header or position from 0, if names differ.")
+]
+Hold = Annotated[str, option("step|linear|apm", "What inputs do between their times.")]
+SolverName = Annotated[str, option("name", "auto (the fast path, then IPOPT), ipopt or another.")]
+
+
+def load_model(source: str) -> Model:
+    """The model of that name or file. What a .py file prints is kept out of the answer."""
+    from lobatto.models.loading import load
+
+    with redirect_stdout(sys.stderr):
+        return load(source)
+
+
+def chosen_columns(texts: Texts) -> dict[str, str | int] | None:
+    """``--columns`` as the library takes it."""
+    given = parsing.pairs(texts, "--columns", "name=column")
+    return {name: parsing.header_or_position(text) for name, text in given.items()} or None
+
+
+@dataclass(frozen=True)
+class TableFlags:
+    """The options of ``read_table``."""
+
+    delimiter: Annotated[str | None, option("mark", "Between cells, such as ; or tab.")] = None
+    decimal: Annotated[str | None, option(".|,", "The table's decimal mark.")] = None
+    encoding: Annotated[str | None, option("name", "Its encoding, such as cp1250.")] = None
+    sheet: Annotated[str | None, option("name", "A workbook's sheet, or its position.")] = None
+    gaps: Annotated[Texts, option("text,...", "More words or numbers for 'no value'.")] = None
+    day_first: Annotated[
+        bool | None, typer.Option("--day-first/--month-first", help="How to read 01/02/2024.")
+    ] = None
+    time_zone: Annotated[str | None, option("zone", "The clock's, such as Europe/Oslo.")] = None
+    time_unit: Annotated[
+        str | None, option("ms|s|min|h|d", "The model's unit, for clock times and dates.")
+    ] = None
+    repeated: Annotated[
+        str | None, option("first|last|mean|spread", "What to do with rows of the same time.")
+    ] = None
+
+    def read(self, path: Path) -> Table:
+        """The table in that file."""
+        from lobatto.data.table import read_table
+
+        options = asdict(self) | {"gaps": parsing.items(self.gaps)}
+        # Sheets are often named by their year, and no workbook has so many.
+        if self.sheet is not None and len(self.sheet) < 3:
+            options["sheet"] = parsing.header_or_position(self.sheet)
+        return read_table(path, **options)
+
+
+@dataclass(frozen=True)
+class MethodFlags:
+    """The options of ``Collocation``."""
+
+    nodes: Annotated[
+        int | None, option("n", "Nodes in an element. Without a method, the mesh is refined.")
+    ] = None
+    scheme: Annotated[str | None, option("lobatto|radau", "The collocation scheme.")] = None
+    elements: Annotated[int | None, option("n", "Elements from one time to the next.")] = None
+
+    def chosen(self) -> Collocation | None:
+        """The method, or None if no flag asks for one."""
+        from lobatto.collocation.method import Collocation
+
+        given = {name: value for name, value in asdict(self).items() if value is not None}
+        return Collocation(**given) if given else None
+
+
+@dataclass(frozen=True)
+class OutputFlags:
+    """Where a result goes. A path that cannot be written is refused before the work starts."""
+
+    json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False
+    csv: Annotated[Path | None, option("file", "Write the signals at every time.")] = None
+    plot: Annotated[Path | None, option("file", "Write a plot: .png, .svg or .pdf.")] = None
+    signals: Annotated[Texts, option("name,...", "The signals to show, write and plot.")] = None
+
+    def __post_init__(self) -> None:
+        for path in filter(None, (self.csv, self.plot)):
+            require_writable(path)
+        if self.plot is not None:
+            from lobatto.reports.style import image_format
+
+            image_format(self.plot)
+
+    def spare(self, *sources: str | Path | None) -> None:
+        """Raise if an output would replace one of the files that the command reads."""
+        for path in filter(None, (self.csv, self.plot)):
+            require_writable(path, *sources)
+
+    @property
+    def chosen(self) -> list[str] | None:
+        """The names in ``--signals``."""
+        return parsing.items(self.signals) or None
+
+    def require_signals(self, model: Model) -> None:
+        """Raise if ``--signals`` has a name that the model lacks."""
+        if self.chosen is not None:
+            model._names(self.chosen, [*model._dae.signals, *model._drivable], "--signals")
+
+    def trajectory(self, result: Result) -> pd.DataFrame:
+        """The result's trajectory, cut down to ``--signals``."""
+        table = result.trajectory
+        if self.chosen is None:
+            return table
+        return table[list(result.model._names(self.chosen, table.columns, "--signals"))]
+
+    def write(self, result: Result, table: pd.DataFrame | None = None) -> None:
+        """Write the files that were asked for. The CSV holds ``table``, or the trajectory."""
+        from lobatto.data.writing import write_csv
+
+        if self.csv is not None:
+            write_csv(self.trajectory(result) if table is None else table, self.csv)
+            complain(f"Wrote {self.csv}")
+        if self.plot is not None:
+            result.plot(self.plot, signals=self.chosen)
+            complain(f"Wrote {self.plot}")
+
+
+def require_writable(path: Path, *sources: str | Path | None) -> None:
+    """Raise if ``path`` has no folder, is a folder, or is one of the ``sources`` being read."""
+    if not path.parent.is_dir():
+        raise DataError(f"Cannot write {path}: there is no folder {path.parent}.")
+    if path.is_dir():
+        raise DataError(f"Cannot write {path}: it is a folder. Give a file's name.")
+    if path.exists() and any(s and Path(s).exists() and path.samefile(s) for s in sources):
+        raise DataError(f"Cannot write {path}: the command reads that file. Choose another name.")

@@ -1,0 +1,43 @@
+"""The plot of a result, found by the result's type.
+
+A drawing function takes ``(result, signals)`` and returns a figure built with ``style``.
+"""
+
+from __future__ import annotations
+
+import importlib
+import os
+from typing import TYPE_CHECKING, Any
+
+from lobatto._errors import ModelError
+from lobatto.reports import style
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# The name of a result's class, or of a class that it derives from: "module in reports:function".
+_DRAWINGS = {
+    "Fit": "fit_plots:draw_fit",
+    "Result": "simulation_plots:draw_trajectory",
+    "SteadyState": "simulation_plots:draw_values",
+}
+
+
+def draw(result: Any, signals: list[str] | None = None) -> Figure:
+    """The result's figure, of which pyplot knows nothing."""
+    for kind in type(result).__mro__:
+        if kind.__name__ in _DRAWINGS:
+            module, function = _DRAWINGS[kind.__name__].split(":")
+            drawing = getattr(importlib.import_module(f"lobatto.reports.{module}"), function)
+            return drawing(result, signals)
+    raise ModelError(f"There is no plot of a {type(result).__name__}.")
+
+
+def plot(result: Any, path: str | os.PathLike[str] | None, signals: list[str] | None) -> Figure:
+    """The result's figure: saved at ``path`` or, without one, handed to pyplot to be shown."""
+    if path is None:
+        return style.shown(draw(result, signals))
+    style.image_format(path)
+    figure = draw(result, signals)
+    style.save(figure, path)
+    return figure
