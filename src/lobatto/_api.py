@@ -50,6 +50,7 @@ from lobatto.simulation.linearize import Linearization, linearize
 from lobatto.simulation.simulate import Simulation, simulate
 from lobatto.simulation.steady import SteadyState, steady_state
 from lobatto.solvers.choice import Solver
+from lobatto.solvers.pyomo_route import to_pyomo
 
 __all__ = [
     "EKF",
@@ -108,5 +109,6 @@ __all__ = [
     "switch",
     "tan",
     "tanh",
+    "to_pyomo",
     "where",
 ]

@@ -50,7 +50,7 @@ class Worker:
     def call(self, deadline: float, function: Callable[..., Any], *arguments: Any) -> Any:
         """What ``function`` returns or raises there.
 
-        At the ``deadline`` (by ``time.perf_counter``) the process is ended, with a ``TimeoutError``.
+        At the ``deadline``, by ``time.perf_counter``, it is ended with a ``TimeoutError``.
         """
         assert self._process.stdin is not None
         request = pickle.dumps((function, arguments))
