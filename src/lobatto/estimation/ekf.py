@@ -19,7 +19,7 @@ from lobatto._errors import DataError, SolveError
 from lobatto.collocation.method import Collocation, chosen_method
 from lobatto.estimation import kalman
 from lobatto.estimation.estimator import Estimator
-from lobatto.estimation.flow import PRECISE, Flow
+from lobatto.estimation.flow import FIRST_PACE, PRECISE, Flow, Pace
 from lobatto.estimation.memory import Memory, stored
 from lobatto.estimation.screening import Notes, Sample
 from lobatto.estimation.settings import settings_of
@@ -28,11 +28,11 @@ from lobatto.models.model import Model
 
 @dataclass(frozen=True, eq=False)
 class Belief:
-    """(ξ, z), a square root of ξ's covariance, and the elements to try in the next interval."""
+    """(ξ, z), a square root of ξ's covariance, and the pace for the next interval."""
 
     variables: np.ndarray
     root: np.ndarray
-    pieces: int = 1
+    pace: Pace = FIRST_PACE
 
 
 class EKF(Estimator):
@@ -107,10 +107,10 @@ class EKF(Estimator):
 
     def _filtered(self, belief: Belief, last: float | None, sample: Sample, notes: Notes) -> Belief:
         settings, time = self._settings, sample.time
-        variables, root, pieces = belief.variables, belief.root, belief.pieces
+        variables, root, pace = belief.variables, belief.root, belief.pace
         if last is not None:
-            span = self._flow.across(last, time, variables, sample.acted, pieces, notes)
-            variables, pieces = self._flow.end(span), span.pieces
+            span = self._flow.across((last, time), variables, sample.acted, pace, notes)
+            variables, pace = self._flow.stepper.end(span.nodes), span.pace
             root = kalman.propagated(root, span.transition, settings.noise * math.sqrt(time - last))
         variables, root = self._constraints.restored(time, variables, root, sample.seen)
         try:
@@ -129,7 +129,7 @@ class EKF(Estimator):
                 "nan",
                 time=time,
             )
-        return Belief(*self._constraints.restored(time, variables, root, sample.seen), pieces)
+        return Belief(*self._constraints.restored(time, variables, root, sample.seen), pace)
 
     def _within_bounds(self, variables: np.ndarray) -> np.ndarray:
         """Values beyond a bound go just inside it, where a square root still has a slope."""
@@ -155,5 +155,5 @@ class EKF(Estimator):
         return Belief(
             stored(content["variables"], len(self._settings.variables.names)),
             stored(content["root"], size, size),
-            self._flow.usable(content["pieces"]),
+            self._flow.pace_from(content["pace"]),
         )

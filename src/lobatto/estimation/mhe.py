@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from lobatto._checks import Bounds, whole_number
-from lobatto._errors import SolveError
+from lobatto._errors import ModelError, SolveError
 from lobatto.collocation.losses import Loss
 from lobatto.collocation.method import Collocation, chosen_method
 from lobatto.estimation import kalman
@@ -35,11 +35,11 @@ from lobatto.estimation.settings import settings_of
 from lobatto.estimation.window import Window, window_from
 from lobatto.models.model import Model
 from lobatto.solvers.outcome import Effort
-from lobatto.solvers.solve import checked_solver
+from lobatto.solvers.solve import SolverChoice, checked_solver
 
 MOST_WINDOW = 10_000
 
-_EFFORT = Effort(tolerance=1e-6)
+_CONVERGED, _ONE_ITERATION = Effort(tolerance=1e-6), Effort(one_iteration=True)
 _FAR = 0.05  # a state that is moved by this share of its size has its interval's elements checked
 
 
@@ -64,6 +64,7 @@ class MHE(Estimator):
         max_rate: ``{signal: rate}``; a reading that changes faster is a gap.
         method: Used as given, with a warning if its error matters. Without one the mesh is refined.
         solver: ``"auto"``, the fast path with IPOPT behind it, or the name of another.
+        realtime: Once the window is full, each step makes one iteration only.
     """
 
     _KIND = "MHE"
@@ -86,9 +87,15 @@ class MHE(Estimator):
         valid: Mapping[str, Bounds] | None = None,
         max_rate: Mapping[str, Any] | None = None,
         method: Collocation | None = None,
-        solver: str = "auto",
+        solver: SolverChoice = "auto",
+        realtime: bool = False,
     ) -> None:
         self._length = whole_number(window, "window", 1, MOST_WINDOW)
+        if realtime and solver != "auto":
+            raise ModelError(
+                "realtime=True is one iteration of the fast path: leave solver='auto'."
+            )
+        self._realtime = bool(realtime)
         settings = settings_of(
             model,
             measured,
@@ -101,12 +108,13 @@ class MHE(Estimator):
         )
         super().__init__(settings, valid, max_rate)
         self._costs = costs = Costs(settings, loss, move_cost, departure_cost)
-        # A linear model takes one iteration, and its answer is exact if its elements are.
+        # Only for a linear model is the answer exact if the elements are.
         dae, method = settings.dae, chosen_method(method, "step")
         self._flow = Flow(settings, method, *(PRECISE if settings.is_linear else QUICK))
         self._description = Description(settings, costs, self._flow.method, checked_solver(solver))
         self._moving = [dae.states.index(name) for name in costs.moves]
-        self._departing = Sensors(settings, dae.expressions(costs.departures))
+        if costs.departures:
+            self._departing = Sensors(settings, dae.expressions(costs.departures))
         self._task: Task | None = None
 
     def _update(
@@ -144,10 +152,10 @@ class MHE(Estimator):
         """The motion from a row. If there is none, the solver may yet find a state with one."""
         flow, time, start = self._flow, float(window.times[row]), window.variables[row]
         try:
-            return flow.across(time, until, start, inputs, window.pieces, notes)
+            return flow.across((time, until), start, inputs, window.pace, notes, is_guess=True)
         except SolveError:
-            edges = flow.edges(time, until, 2 * window.pieces)
-            return Span(edges, flow.at_rest(edges, start), np.eye(len(window.mean)), is_guess=True)
+            edges = flow.edges((time, until), 2 * window.pace.pieces)
+            return Span(edges, flow.stepper.at_rest(edges, start), None)
 
     def _with_late(self, window: Window, reading: Reading, notes: Notes) -> Window:
         """The window with a reading at its own time, which gets a row if it has none."""
@@ -177,13 +185,13 @@ class MHE(Estimator):
         trust, errors = self._costs.as_squares(errors)
         offset = window.mean - variables[:size]
         change, root = kalman.corrected(window.root, slopes, trust, errors - slopes @ offset)
-        span = self._flow.linearised(
-            window.edges[: elements + 1], window.nodes[:elements], variables, window.acted[1]
-        )
-        after = self._flow.end(span).copy()
-        after[:size] += span.transition @ (offset + change)
+        stepper = self._flow.stepper
+        arguments = stepper.arguments(window.edges[: elements + 1], window.acted[1])
+        nodes, transition = stepper.step(arguments, window.nodes[:elements], variables)
+        after = stepper.end(nodes)
+        after[:size] += transition @ (offset + change)
         noise = self._settings.noise * math.sqrt(following - time)
-        root = kalman.propagated(root, span.transition, noise)
+        root = kalman.propagated(root, transition, noise)
         after, root = self._constraints.restored(following, after, root, window.seen[1])
         return window.without_first(after[:size], root)
 
@@ -194,7 +202,13 @@ class MHE(Estimator):
         if task is None or not np.array_equal(task.rows, window.rows):
             task = self._task = Task(self._description, window)
         task.write(window, moves, departures)
-        solution = task.solver.solve(task.guess(window), _EFFORT)
+        is_hurried = self._realtime and len(window.times) > self._length
+        solution = task.solver.solve(
+            task.guess(window), _ONE_ITERATION if is_hurried else _CONVERGED
+        )
+        if task.problem.is_linear and solution.stats["solver"] == "fast" and not is_hurried:
+            # Its one step loses digits where the start is vague and the sensors are sharp.
+            solution = task.solver.solve(solution.point, _CONVERGED)
         return task.solved(window, solution.point), solution.stats
 
     def _rechecked(self, window: Window, notes: Notes) -> tuple[Window, bool]:
@@ -206,33 +220,35 @@ class MHE(Estimator):
         allowed = _FAR * np.maximum(abs(starts), self._settings.variables.nominal[:size])
         is_near = (abs(starts - window.checked[1:]) <= allowed).all(axis=1)
         for row in (np.flatnonzero(~is_near) + 1).tolist():
-            (first, last), pieces = window.rows[row - 1 : row + 1], window.pieces
+            (first, last), pace = window.rows[row - 1 : row + 1], window.pace
             span = self._span(window, row - 1, float(window.times[row]), window.acted[row], notes)
-            if len(span.nodes) > last - first and not span.is_guess:
+            if len(span.nodes) > last - first and span.transition is not None:
                 is_finer = True
             else:
                 span = replace(
                     span, edges=window.edges[first : last + 1], nodes=window.nodes[first:last]
                 )
-            window = window.with_span(row, replace(span, pieces=pieces))
+            window = window.with_span(row, replace(span, pace=pace))
         return window, is_finer
 
     def _root(self, window: Window) -> np.ndarray:
         """The filter's covariance, run on along the window's solution."""
+        stepper, held = self._flow.stepper, window.acted[1:].repeat(np.diff(window.rows), axis=0)
         with np.errstate(all="ignore"):
             values, slopes = self._sensors(window.times, window.variables, window.seen)
             trust, errors = self._costs.as_squares(window.readings - values)
-            transitions = self._flow.transitions(
-                window.edges, window.nodes, window.rows, window.variables, window.acted
+            arguments = stepper.arguments(window.edges, held)
+            transitions = stepper.transitions(
+                arguments, window.nodes, window.rows, window.variables
             )
         root, lengths = window.root, np.sqrt(np.diff(window.times))
         for row, time in enumerate(window.times.tolist()):
             if row:
                 noise = self._settings.noise * lengths[row - 1]
                 root = kalman.propagated(root, transitions[row - 1], noise)
-            root = self._constraints.restored(time, window.variables[row], root, window.seen[row])[
-                1
-            ]
+            _, root = self._constraints.restored(
+                time, window.variables[row], root, window.seen[row]
+            )
             root = kalman.corrected(root, slopes[row], trust[row], errors[row])[1]
         return root
 

@@ -18,13 +18,17 @@ from scipy.linalg import lapack
 from lobatto.collocation.losses import Loss, Squared
 from lobatto.collocation.mesh import Mesh
 from lobatto.collocation.method import Collocation
-from lobatto.collocation.stage import Stage, Watched
+from lobatto.collocation.stage import TIME, Stage, Watched
 from lobatto.collocation.transcription import Transcription
 from lobatto.estimation.mhe_costs import Costs
 from lobatto.estimation.settings import Settings
+from lobatto.estimation.stepping import set_times
 from lobatto.estimation.window import Window
-from lobatto.models.expressions import pick
-from lobatto.solvers.solve import Solver
+from lobatto.models.expressions import column, pick
+from lobatto.solvers.solve import Solver, SolverChoice
+
+# e counts in standard deviations, where the solver's tolerance is meant for the states' own sizes.
+_ARRIVAL_SIZE = 100.0
 
 
 class _ArrivalStage(Stage):
@@ -43,7 +47,9 @@ class _ArrivalStage(Stage):
 class Description:
     """What all the windows of one estimator have in common."""
 
-    def __init__(self, settings: Settings, costs: Costs, method: Collocation, solver: str) -> None:
+    def __init__(
+        self, settings: Settings, costs: Costs, method: Collocation, solver: SolverChoice
+    ) -> None:
         self.settings, self.costs, self.method, self.solver = settings, costs, method, solver
         size, model = settings.dae.nx, settings.augmented.copy()
         for i in range(size + 1):
@@ -51,7 +57,7 @@ class Description:
         self.dae = model._dae
         self.parameters = np.concatenate([settings.parameters.value, np.zeros(size * (size + 1))])
         self.signals = list(dict.fromkeys([*costs.readings, *costs.moves, *costs.departures]))
-        self.watched = Watched(self.dae.expressions(self.signals))
+        self.watched = Watched(column([self.dae.expressions(self.signals), self.dae.g]))
 
 
 class Task:
@@ -77,7 +83,7 @@ class Task:
         task.stage = dae.cached(("arrival", plain), lambda: _ArrivalStage(*layout))
 
         for name in dae.states:
-            arrival = task.decide(f"the arrival of {name}", 0.0, -np.inf, np.inf, 1.0)
+            arrival = task.decide(f"the arrival of {name}", 0.0, -np.inf, np.inf, _ARRIVAL_SIZE)
             task.free_state(name, [0], arrival)
         times = window.times[1:]
         for i in self._noisy:
@@ -99,6 +105,11 @@ class Task:
         self._readings = penalised(costs.readings, self.rows)
         self._moves = penalised(costs.moves, self.rows[-1:])
         self._departures = penalised(costs.departures, self.rows[:-1])
+        # The nodes are held to the inequalities already, but no node lies at a start or a jump.
+        loose = self.rows if plain.jumps else self.rows[:1]
+        for i in range(dae.g.numel()):
+            margins = task.at_rows(len(description.signals) + i)[loose]
+            task.limit(margins, 0.0, np.inf, dae.inequality_labels[i], window.edges[loose])
         self.problem, _ = task.build()
         self.solver = Solver(self.problem, description.solver)
         self._place_bounds()
@@ -109,10 +120,9 @@ class Task:
         """Put in a window's numbers, and the values from which moves and departures count."""
         problem, stage, size = self.problem, self.problem.stage, len(window.mean)
         arguments, settings = problem.arguments, self._description.settings
-        arguments[:] = stage.arguments(
-            Mesh.over([window.edges]), window.acted[self._interval], self._description.parameters
-        )
-        arguments[:, stage.u_begin] = arguments[:, stage.u_end]
+        set_times(arguments[1:], window.edges)
+        arguments[0, TIME] = window.times[0]
+        arguments[:, stage.u_begin] = arguments[:, stage.u_end] = window.acted[self._interval]
         arguments[self.rows, stage.u_end] = window.seen
         first = stage.p.start + settings.dae.np
         arguments[0, first : first + size] = window.mean

@@ -17,7 +17,7 @@ import numpy as np
 
 from lobatto._errors import SolveError
 from lobatto._names import listing
-from lobatto.estimation.flow import PRECISE, Flow
+from lobatto.estimation.flow import FIRST_PACE, PRECISE, Flow
 from lobatto.estimation.screening import Notes
 from lobatto.estimation.sensors import Sensors
 from lobatto.estimation.settings import Settings
@@ -137,8 +137,9 @@ def _along_a_run(
         for length in np.geomspace(0.2 / speeds.max(), 1 / speeds.min(), 3 * dae.nx + 2):
             inputs = _nudged(settings.inputs, random)
             rows.append(sensors.at(time, variables, inputs)[1][dae.nx :] @ product * sizes)
-            span = flow.across(now, now + length, variables, inputs, 1, {})
-            variables, product, now = flow.end(span), span.transition @ product, now + length
+            span = flow.across((now, now + length), variables, inputs, FIRST_PACE, {})
+            variables, now = flow.stepper.end(span.nodes), now + length
+            product = span.transition @ product
     except SolveError:
         return None
     if not abs(product * sizes / sizes[:, None]).max() < 1e3 or not np.isfinite(rows).all():

@@ -63,6 +63,9 @@ class Screen:
         """Those that are not gaps."""
         found = []
         for name, given in self._named(measurements, self._sensors, "measurements").items():
+            if isinstance(given, float) and not math.isnan(given):
+                found.append((time, self._sensors[name], float(given)))
+                continue
             stamped = given.items() if hasattr(given, "items") else [(time, given)]
             for stamp, each in stamped:
                 when = finite(stamp, f"The time stamp of {name!r}")
@@ -81,7 +84,8 @@ class Screen:
                 raise ModelError(f"{name!r} is being estimated, so inputs cannot give it a value.")
         for name, value in self._named(given, self._inputs, "inputs").items():
             i = self._inputs[name]
-            values[i] = finite(value, f"At t = {time:g} the input {name!r}")
+            is_plain = isinstance(value, float) and math.isfinite(value)
+            values[i] = value if is_plain else finite(value, f"At t = {time:g} the input {name!r}")
             if not known.low[i] <= values[i] <= known.high[i]:
                 notes[f"input {name}"] = (
                     f"The input {name!r} is {values[i]:g} at t = {time:g}, outside its bounds "

@@ -38,21 +38,28 @@ class Sensors:
         self._unknowns = system.instant.unknowns.numel()
         rows = column([system.instant.equations, expressions])
         slopes = ca.jacobian(rows, column([system.instant.unknowns, dae.x]))
-        self._slopes = Batches(ca.Function("slopes", [system.vector], [ca.densify(slopes.T)]))
+        packed = ca.densify(ca.horzcat(slopes, rows).T)
+        # With nothing to solve for, the arguments need no gathering.
+        direct = column([dae.t, dae.x, dae.z, dae.u, dae.p])
+        self._linearised = Batches(
+            ca.Function("linearised", [system.vector if self._unknowns else direct], [packed])
+        )
 
     def __call__(
         self, times: np.ndarray, variables: np.ndarray, inputs: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """y and C at each instant. Of ``variables``, z is a guess."""
+        own, shape = self._unknowns, (len(times), -1, self._unknowns + self._size + 1)
+        if own == 0:
+            parameters = self._parameters[None].repeat(len(times), axis=0)
+            rows = self._linearised(times[:, None], variables, inputs, parameters).reshape(shape)
+            return rows[..., -1].copy(), rows[..., :-1].copy()
         arguments = times, variables, inputs, np.zeros(inputs.shape), self._parameters
         try:
             values = (instants := self._instants[0])(*arguments)
         except SolveError:
             values = (instants := self._instants[1])(*arguments)
-        own = self._unknowns
-        slopes = self._slopes(instants.vectors).reshape(len(times), -1, own + self._size).copy()
-        if own == 0:
-            return values, slopes
+        slopes = self._linearised(instants.vectors).reshape(shape)[..., :-1]
         try:
             moved = np.linalg.solve(slopes[:, :own, :own], slopes[:, :own, own:])
         except np.linalg.LinAlgError:

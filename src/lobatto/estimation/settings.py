@@ -20,7 +20,7 @@ from lobatto.models.values import Vector, vector
 
 MOST_ESTIMATED = 300
 
-_STEPPING = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL)
+_SWITCHING = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_SIGN, ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +59,19 @@ class Settings:
         dae = self.dae
         unknowns = column([dae.dx, dae.x, dae.z])
         symbols = {each.element_hash() for each in unknowns.nonzeros()}
-        slopes = ca.jacobian(dae.F, unknowns)
-        if any(each.element_hash() in symbols for each in ca.symvar(slopes)):
-            return False
-        # A step has no slope, so it shows only among the operations.
-        nodes = dae.function("equations", [dae.F]).instructions_sx().nonzeros()
-        steps = column(node for node in nodes if node.op() in _STEPPING)
-        return not any(each.element_hash() in symbols for each in ca.symvar(steps))
+        rest = column([ca.vec(ca.jacobian(dae.F, unknowns).nz[:]), self._switches])
+        return not any(each.element_hash() in symbols for each in ca.symvar(rest))
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Whether the equations hold neither the time nor a switch."""
+        return not self.dae.holds_time and self._switches.numel() == 0
+
+    @cached_property
+    def _switches(self) -> ca.SX:
+        """The steps and corners in the equations. A step has no slope by which to find it."""
+        nodes = self.dae.function("equations", [self.dae.F]).instructions_sx().nonzeros()
+        return column(node for node in nodes if node.op() in _SWITCHING)
 
 
 def settings_of(

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lobatto.estimation.flow import Flow, Span
+from lobatto.estimation.flow import FIRST_PACE, Flow, Pace, Span
 from lobatto.estimation.memory import stored
 from lobatto.estimation.screening import Sample
 from lobatto.estimation.settings import Settings
@@ -29,7 +29,7 @@ class Window:
         edges: The times that bound the elements; every row's time is one.
         nodes: (ξ, z) at each node, with a row for each element.
         mean, root: What all the samples before the first row say of ξ at that row.
-        pieces: The number of elements that the next interval should try first.
+        pace: That for the next interval.
     """
 
     times: np.ndarray
@@ -42,15 +42,17 @@ class Window:
     nodes: np.ndarray
     mean: np.ndarray
     root: np.ndarray
-    pieces: int
+    pace: Pace
 
     @staticmethod
     def opened(sample: Sample, variables: np.ndarray, root: np.ndarray, flow: Flow) -> Window:
         """The window of the first sample."""
-        mean, none = variables[: len(root)], np.zeros((0, flow.stage.nv))
+        mean, none = variables[: len(root)], np.zeros((0, flow.stepper.stage.nv))
         rows = (sample.time, sample.readings, sample.acted, sample.seen, variables, mean)
         by_row = {name: np.array([row]) for name, row in zip(_BY_ROW, rows, strict=True)}
-        return Window(edges=by_row["times"], nodes=none, mean=mean, root=root, pieces=1, **by_row)
+        return Window(
+            edges=by_row["times"], nodes=none, mean=mean, root=root, pace=FIRST_PACE, **by_row
+        )
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -84,10 +86,12 @@ class Window:
         """Without its first row, of which ``mean`` and ``root`` have taken account."""
         first, by_row = self.rows[1], {name: getattr(self, name)[1:] for name in _BY_ROW}
         edges, nodes = self.edges[first:], self.nodes[first:]
-        return Window(edges=edges, nodes=nodes, mean=mean, root=root, pieces=self.pieces, **by_row)
+        return Window(edges=edges, nodes=nodes, mean=mean, root=root, pace=self.pace, **by_row)
 
     def _origin(self, row: int, span: Span) -> np.ndarray:
-        return self.variables[row - 1, : len(self.mean)] + (np.nan if span.is_guess else 0.0)
+        return self.variables[row - 1, : len(self.mean)] + (
+            np.nan if span.transition is None else 0.0
+        )
 
     def _spliced(self, span: Span, **others: Any) -> Window:
         first, after = (
@@ -96,7 +100,7 @@ class Window:
         )
         edges = np.concatenate([self.edges[:first], span.edges, self.edges[after:]])
         nodes = np.concatenate([self.nodes[:first], span.nodes, self.nodes[after - 1 :]])
-        return replace(self, edges=edges, nodes=nodes, pieces=span.pieces, **others)
+        return replace(self, edges=edges, nodes=nodes, pace=span.pace, **others)
 
 
 def window_from(content: Mapping[str, Any], settings: Settings, flow: Flow) -> Window:
@@ -108,8 +112,8 @@ def window_from(content: Mapping[str, Any], settings: Settings, flow: Flow) -> W
         raise ValueError
     variables = stored(content["variables"], len(times), len(settings.variables.names))
     nodes = stored(content["nodes"], len(edges) - 1, np.shape(content["nodes"])[1])
-    if nodes.shape[1] != flow.stage.nv:  # saved with another method; they are only a guess
-        nodes = variables[times.searchsorted(edges[1:])][:, flow.stage.variable]
+    if nodes.shape[1] != flow.stepper.stage.nv:  # saved with another method; they are only a guess
+        nodes = variables[times.searchsorted(edges[1:])][:, flow.stepper.stage.variable]
     return Window(
         times,
         stored(content["readings"], len(times), len(settings.measured), gaps=True),
@@ -121,5 +125,5 @@ def window_from(content: Mapping[str, Any], settings: Settings, flow: Flow) -> W
         nodes,
         stored(content["mean"], size),
         stored(content["root"], size, size),
-        flow.usable(content["pieces"]),
+        flow.pace_from(content["pace"]),
     )
