@@ -361,6 +361,55 @@ def test_a_decided_start_keeps_the_constraints_of_a_higher_index():
     assert lb.simulate(best.model, UNIT).trajectory["x"].iloc[-1] == pytest.approx(0.2, abs=1e-5)
 
 
+def test_a_soft_constraint_costs_its_mean_miss_in_each_interval_on_any_mesh():
+    model, x, _ = integrator()
+    options = {"manipulated": "u", "at_end": x == 2, "constraints": lb.Soft(x <= 1, weight=8)}
+    for method in (None, lb.Collocation(4, "radau", elements=2)):
+        assert lb.optimize(model, [0, 3], method=method, **options).objective == pytest.approx(2)
+
+
+@both_solvers
+@pytest.mark.parametrize(("start", "guess"), [(-1, 2), (0, 0)])
+def test_a_final_cost_need_have_a_value_only_at_the_end_of_the_optimum(solver, start, guess):
+    model, x, u = integrator(start)
+    best = lb.optimize(
+        model,
+        UNIT,
+        manipulated="u",
+        integral=u**2,
+        final=-4 * lb.log(x),
+        inputs={"u": guess * (1 + UNIT)},
+        solver=solver,
+    )
+    assert best.trajectory["x"].iloc[-1] == pytest.approx((start + np.sqrt(start**2 + 8)) / 2)
+
+
+@both_solvers
+def test_minimum_time_in_plant_units_from_a_heater_that_is_off(solver):
+    model = lb.Model()
+    temperature, heat = model.variable("T", 300), model.input("Q", 0, bounds=(0, 1e7))
+    model.equation(1e8 * der(temperature) == heat)
+    best = lb.optimize(
+        model,
+        1000 * UNIT,
+        manipulated="Q",
+        final=model.time,
+        at_end=temperature == 350,
+        free_time=True,
+        solver=solver,
+    )
+    assert best.final_time == pytest.approx(500)
+
+
+def test_a_table_of_inputs_needs_no_column_for_what_is_manipulated():
+    model = lb.Model()
+    x = model.variable("x", 0)
+    model.equation(der(x) == model.input("u") + model.input("d"))
+    table = {"time": [0, 0.5], "d": [1, 2]}
+    best = lb.optimize(model, UNIT, manipulated="u", integral=x**2, inputs=table)
+    assert best.trajectory["u"].to_numpy() == pytest.approx([-1] * 5 + [-2] * 6, abs=1e-6)
+
+
 @both_solvers
 def test_a_guess_at_a_maximum_is_left(solver):
     model, x, _, _ = cart(bounds=(-1, 1))
@@ -439,6 +488,10 @@ def test_bad_models():
         lb.optimize(model, UNIT, manipulated="u", constraints=x == 1)
     model.equation(x == 2 * u, name="spare")
     with pytest.raises(lb.ModelError, match=r"too many.*'spare'"):
+        lb.optimize(model, UNIT, manipulated="u")
+    model, x, u = integrator()
+    model.equation(u == 2 * model.variable("n", integer=True))
+    with pytest.raises(lb.ModelError, match="ties down the whole variable 'n'"):
         lb.optimize(model, UNIT, manipulated="u")
     model = lb.Model()
     model.equation(der(model.variable("n", integer=True)) == 1)

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 # The name of a result's class, or of a class that it derives from: "module in reports:function".
 _DRAWINGS = {
     "Fit": "fit_plots:draw_fit",
+    "Optimum": "optimum_plots:draw_optimum",
     "Result": "simulation_plots:draw_trajectory",
     "SteadyState": "simulation_plots:draw_values",
 }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 import pandas as pd
 
@@ -12,7 +13,7 @@ from lobatto._results import announced
 from lobatto.collocation.method import Collocation
 from lobatto.control.optimal.dynamic import DynamicTask
 from lobatto.control.optimal.meshes import solve_dynamic
-from lobatto.control.optimal.request import Request
+from lobatto.control.optimal.request import Edge, Request
 from lobatto.control.optimal.result import Optimum, model_at
 from lobatto.control.optimal.saddles import objective
 from lobatto.control.optimal.timeline import FINAL_TIME, SHORTEST
@@ -61,7 +62,23 @@ def answer(
         values,
         final_time,
         _solved=(solved.problem, solved.point),
+        _limits=_limits(request, task),
+        _holds=dict.fromkeys(task.formulation.dae.inputs, task.hold)
+        | dict.fromkeys(task.formulation.free, "before"),
     )
+
+
+def _limits(request: Request, task: DynamicTask) -> tuple[tuple[str, np.ndarray], ...]:
+    """The bounds, and the constraints that are bounds in all but name."""
+    model, times = request.model, task.timeline.times
+    residuals = [*ca.vertsplit(model._dae.g), *(each.residual for each in request.constraints)]
+    sides = {
+        name: (model._signals[name].low, model._signals[name].high) for name in model._dae.variables
+    }
+    scheduled = {each.name: each.settings.bounds(times[0]) for each in task.controls}
+    found = [(name, side) for name, pair in (sides | scheduled).items() for side in pair]
+    found += [(edge.name, edge.value) for edge in map(Edge.of, residuals) if edge]
+    return tuple((name, np.broadcast_to(side, times.shape)) for name, side in found)
 
 
 def _table(task: DynamicTask, solved: Solved) -> pd.DataFrame:

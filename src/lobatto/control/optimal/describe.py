@@ -13,7 +13,7 @@ from lobatto.control.moves import Settings
 from lobatto.control.optimal.controls import Control
 from lobatto.control.optimal.doubts import idle_decisions, moving_switches
 from lobatto.control.optimal.dynamic import DynamicTask
-from lobatto.control.optimal.formulation import Formulation, row_of
+from lobatto.control.optimal.formulation import Formulation, row_of, start_of
 from lobatto.control.optimal.request import Constant, Request
 from lobatto.control.optimal.timeline import Timeline, free_end, require_unscheduled
 from lobatto.data.hold import slopes_after
@@ -54,13 +54,15 @@ def described(request: Request, timing: Timing, inputs: Any, warnings: list[str]
     free = [request.constant(name, request.variables) for name in form.free]
     guesses = {each.name: each.guess for each in (*constants, *free)}
 
-    series = input_series(model, inputs, times, warnings)
+    series = _series(request, inputs, times, warnings)
     known = {name: each for name, each in series.items() if name not in manipulated}
     table = _input_table(request, dae.inputs, series, timing, warnings)
     if end:
         require_unscheduled(inputs, known)
     values = request.parameters.as_dict() | guesses
     parameters = np.tile([values.get(name, 0.0) for name in dae.parameters], (len(times), 1))
+    for name in periodic:
+        parameters[:, dae.parameters.index(start_of(name))] = guesses[name]
     for name in form.sampled:
         parameters[:-1, dae.parameters.index(row_of(name))] = table[1:, dae.inputs.index(name)]
     switches = [] if end or timing.method else [form.switches(parameters[0])]
@@ -91,6 +93,17 @@ def _periodic_states(model: Model, periodic: Any) -> tuple[str, ...]:
     if periodic is None or isinstance(periodic, (bool, np.bool_)):
         return model._dae.states if periodic else ()
     return model._names(periodic, model._dae.states, "periodic")
+
+
+def _series(
+    request: Request, inputs: Any, times: np.ndarray, warnings: list[str]
+) -> dict[str, Series]:
+    """The inputs that were given. A table need have no column for one that is manipulated."""
+    model, noted = request.model, list[str]()
+    series = input_series(model, inputs, times, noted)
+    is_complete = all(name in series or name in request.manipulated for name in model._dae.inputs)
+    warnings += [each for each in noted if not (is_complete and "has no column for" in each)]
+    return series
 
 
 def _input_table(

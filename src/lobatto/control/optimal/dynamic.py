@@ -23,7 +23,7 @@ from lobatto.collocation.stage import Watched
 from lobatto.collocation.transcription import Transcription, steps_with_inputs
 from lobatto.control.optimal.charges import Charge
 from lobatto.control.optimal.controls import Control
-from lobatto.control.optimal.formulation import Formulation, start_of
+from lobatto.control.optimal.formulation import IS_LAST, Formulation, start_of
 from lobatto.control.optimal.request import Constant
 from lobatto.control.optimal.timeline import Timeline
 from lobatto.models.expressions import column, pick
@@ -73,12 +73,12 @@ class DynamicTask:
             form.dae, method, mesh, self.hold, self.variables, self.parameters, self.inputs, watched
         )
         self.timeline.write(task)
+        task.arguments[-1, task.stage.p.start + form.dae.parameters.index(IS_LAST)] = 1.0
         self._decide_constants(task)
         writers = [control.add_to(task) for control in self.controls]
         self._charge_integral(task, integral, weights)
         self._charge_rows(task)
-        for i, constraint in enumerate(form.constraints):
-            constraint.impose(task, *task.along_path(i))
+        self._impose_along_path(task, weights)
         for i, label in enumerate(labels):
             task.limit(task.at_rows(i)[:1], 0.0, 0.0, f"{label}, at the start,", None)
         problem, guess = task.build()
@@ -90,7 +90,8 @@ class DynamicTask:
     def conditions(self) -> tuple[ca.SX, list[str]]:
         """Above index 1: the constraints on the start that the decisions must keep, with labels."""
         dae = self.formulation.dae
-        names = [each.name for each in (*self.constants, *self.free, *self.controls)]
+        names = [each.name for each in (*self.constants, *self.free)]
+        names += [control.name for control in self.controls]
         return conditions_on(dae, dae.expressions(names))
 
     @cached_property
@@ -132,6 +133,17 @@ class DynamicTask:
         replace(integral, rest=ca.SX(0, 1)).add_to(task, rows, at_nodes)
         for i in range(integral.rest.numel()):
             task.price(task.integrals(i), 1.0)
+
+    def _impose_along_path(self, task: Transcription, weights: np.ndarray) -> None:
+        """A soft constraint costs its mean miss in each interval, however many nodes that has."""
+        within = weights if (weights > 1e-12).all() else np.full(len(weights), 1 / len(weights))
+        shares = np.outer((task.mesh.end - task.mesh.begin)[1:], within).ravel()
+        for i, constraint in enumerate(self.formulation.constraints):
+            rows, times = task.along_path(i)
+            if np.isinf(constraint.weight):
+                constraint.impose(task, rows, times)
+            else:
+                task.band(rows[: len(shares)], 0.0, np.inf, constraint.weight * shares, 0.0)
 
     def _charge_rows(self, task: Transcription) -> None:
         form = self.formulation

@@ -25,6 +25,18 @@ from lobatto.models.dae import Dae
 from lobatto.models.expressions import column
 from lobatto.models.switches import switch_times
 
+IS_LAST = "is the last element"
+_PARTIAL = {
+    ca.OP_SQRT,
+    ca.OP_LOG,
+    ca.OP_DIV,
+    ca.OP_INV,
+    ca.OP_POW,
+    ca.OP_CONSTPOW,
+    ca.OP_ASIN,
+    ca.OP_ACOS,
+}
+
 
 def start_of(state: str) -> str:
     """The parameter that holds a periodic state's initial value."""
@@ -75,7 +87,7 @@ class Formulation:
         """The formulation, with a free final time if there are times to be ``stretched``."""
         model, dae, manipulated = request.model, request.model._dae, request.manipulated
         taken = [name for name in dae.algebraics if name in manipulated]
-        free = free_variables(dae, taken, {n for n in dae.variables if model._signals[n].integer})
+        free = free_variables(dae, taken, [n for n in dae.variables if model._signals[n].integer])
         starts = {start_of(name): ca.SX.sym(start_of(name)) for name in periodic}
         at_end = request.at_end + [
             Constraint(dae.expressions([name]) - start, 0.0, np.inf, f"the periodicity of {name!r}")
@@ -95,10 +107,19 @@ class Formulation:
                 ca.substitute(expressions, dae.expressions(sampled), column(samples.values()))
             )
 
+        last = ca.SX.sym(IS_LAST)
+
+        def at_last(expressions: ca.SX) -> ca.SX:
+            return _only_where(last, at_row(expressions))
+
         integral, running, final = costs
         derived = recast(
             dae,
-            symbols(dae, (*dae.parameters, *free)) | starts | samples | clock.parameters,
+            symbols(dae, (*dae.parameters, *free))
+            | starts
+            | samples
+            | clock.parameters
+            | {IS_LAST: last},
             symbols(dae, (*dae.inputs, *taken)),
             [name for name in dae.variables if name not in {*free, *taken}],
             (clock.equations(), clock(dae.g), clock(dae.y)),
@@ -110,10 +131,25 @@ class Formulation:
             sampled,
             integral.rewritten(clock).times(clock.pace),
             running.rewritten(at_row),
-            final.rewritten(at_row),
+            final.rewritten(at_last),
             rewritten(request.constraints, clock(path)),
-            rewritten(at_end, at_row(ends)),
+            rewritten(at_end, at_last(ends)),
         )
+
+
+def _only_where(flag: ca.SX, expressions: ca.SX) -> ca.SX:
+    """What is needed only at the end is computed in every element, where it may have no value.
+
+    Masking both its arguments and its result keeps a NaN out of forward and reverse derivatives.
+    """
+    if not (held := ca.symvar(expressions)):
+        return expressions
+    arguments = column(held)
+    function = ca.Function("end", [arguments], [expressions])
+    operations = map(function.instruction_id, range(function.n_instructions()))
+    if _PARTIAL.isdisjoint(operations) or ca.is_linear(expressions, arguments):
+        return expressions
+    return ca.if_else(flag, function(ca.if_else(flag, arguments, 0)), 0)
 
 
 class _Clock:

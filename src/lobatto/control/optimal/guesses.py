@@ -11,11 +11,16 @@ import numpy as np
 from lobatto._errors import SolveError
 from lobatto.collocation.mesh import Mesh
 from lobatto.collocation.method import Collocation
+from lobatto.collocation.problem import Problem
 from lobatto.control.optimal.dynamic import DynamicTask
-from lobatto.control.optimal.saddles import off_saddle
+from lobatto.control.optimal.formulation import IS_LAST
+from lobatto.control.optimal.request import Edge
+from lobatto.control.optimal.saddles import moved_inside, off_saddle
+from lobatto.control.optimal.timeline import FINAL_TIME
 from lobatto.simulation.instants import Instants
 from lobatto.simulation.integrator import Integrator, Run
 from lobatto.simulation.refinement import Solved
+from lobatto.solvers.outcome import Solution
 from lobatto.solvers.solve import Solver, SolverChoice
 
 
@@ -46,18 +51,31 @@ class Guesses:
 
         solver, straight = Solver(problem, name), problem.point_through(decisions, self._straight())
         is_guided = self._dae.index > 1 or any(np.ptp(c.guess) > 0 for c in self._task.controls)
-        if is_guided and (first := simulated()) is not None:
-            solution = solver.solve(first, other_guess=lambda: straight)
-        else:
-            solution = solver.solve(straight, other_guess=simulated)
-        solved, nq = Solved(solver, solution.point, solution.stats), problem.nq
-        found, near = solution.point[:nq], 1e-6 * problem.nominal[:nq]
-        is_movable = problem.low[:nq] < problem.high[:nq]
-        is_unmoved = (abs(found - decisions) < near) & is_movable
-        is_inside = (found > problem.low[:nq] + near) & (found < problem.high[:nq] - near)
-        if (is_unmoved & is_inside).any() or is_unmoved[is_movable].all():
-            return off_saddle(solved, warnings)
-        return solved
+        try:
+            if is_guided and (first := simulated()) is not None:
+                solution = solver.solve(first, other_guess=lambda: straight)
+            else:
+                solution = solver.solve(straight, other_guess=simulated)
+        except SolveError as error:
+            solution = self._rescued(solver, straight, error)
+        solved = Solved(solver, solution.point, solution.stats)
+        is_suspect = _has_stayed(problem, decisions, solution.point[: problem.nq])
+        return off_saddle(solved, warnings) if is_suspect else solved
+
+    def _rescued(self, solver: Solver, guess: np.ndarray, error: SolveError) -> Solution:
+        """A solution from a start that avoids a known cause of ``error``; or else that error."""
+        problem, names = solver.problem, [each.name for each in self._task.constants]
+        with suppress(SolveError):
+            if error.reason == "nan":
+                return solver.solve(moved_inside(problem, guess))
+            if error.reason != "time_limit" and FINAL_TIME in names:
+                # A duration that shrinks to nothing takes the inputs' effect with it, for good.
+                at = names.index(FINAL_TIME)
+                shortest, problem.low[at] = problem.low[at], guess[at]
+                feasible = solver.solve(moved_inside(problem, guess)).point
+                problem.low[at] = shortest
+                return solver.solve(feasible)
+        raise error
 
     @cached_property
     def _start(self) -> np.ndarray:
@@ -73,16 +91,13 @@ class Guesses:
     def _straight(self) -> np.ndarray:
         task, dae, variables = self._task, self._dae, self._task.variables
         end, times = self._start.copy(), task.timeline.times
+        parameters = np.where(np.array(dae.parameters) == IS_LAST, 1.0, task.parameters[-2])
         for constraint in task.formulation.at_end:
-            residual = ca.substitute(constraint.residual, dae.p, ca.SX(ca.DM(task.parameters[0])))
-            held = ca.symvar(residual)
-            if len(held) != 1 or held[0].name() not in variables.names:
-                continue
-            at = variables.names.index(held[0].name())
-            line = ca.Function("line", held, [residual, ca.jacobian(residual, held[0])])
-            miss, slope = map(float, line(end[at]))
-            if slope and ca.is_linear(residual, held[0]) and not 0 <= miss <= constraint.high:
-                end[at] -= miss / slope
+            residual = ca.substitute(constraint.residual, dae.p, ca.SX(ca.DM(parameters)))
+            if (edge := Edge.of(residual)) and edge.name in variables.names:
+                at = variables.names.index(edge.name)
+                if not 0 <= edge.slope * (end[at] - edge.value) <= constraint.high:
+                    end[at] = edge.value
         table = self._start + np.outer((times - times[0]) / np.ptp(times), end - self._start)
         # Right on a bound, a square root has no derivative.
         margin = np.minimum(1e-3 * variables.nominal, (variables.high - variables.low) / 4)
@@ -97,3 +112,14 @@ class Guesses:
         )
         path = integrator.path(Run(task.timeline.times, self._inputs, task.parameters, self._start))
         return None if path.stuck else np.vstack([self._start, path.at_ends[path.mesh.at_rows]])
+
+
+def _has_stayed(problem: Problem, guess: np.ndarray, found: np.ndarray) -> bool:
+    """Whether all decisions are where they were guessed, or one is that no bound holds there."""
+    low, high, near = (
+        problem.low[: problem.nq],
+        problem.high[: problem.nq],
+        1e-6 * problem.nominal[: problem.nq],
+    )
+    is_unmoved, is_inside = abs(found - guess) < near, (found > low + near) & (found < high - near)
+    return bool(is_unmoved.all() or (is_unmoved & is_inside).any())

@@ -92,7 +92,7 @@ def _stage_costs(problem: Problem, signals: np.ndarray) -> np.ndarray:
     squares, prices, count = problem.squares, problem.prices, len(problem.mesh)
     of_squares = squares.weight * (signals[squares.rows] - squares.target) ** 2
     bands = problem.bands
-    # An absolute value is a band with no width. Inequalities count differently on another mesh.
+    # An absolute value is a band with no width. A soft constraint's cost is left out.
     kept = (bands.low == bands.high) & np.isfinite(bands.above)
     of_bands = bands.above[kept] * abs(signals[bands.rows] - bands.low)[kept]
     costs = np.concatenate([of_squares, prices.price * signals[prices.rows], of_bands])
@@ -125,4 +125,6 @@ def _effect_of_method(task: DynamicTask, solved: Solved) -> str | None:
         each.problem.variables_at_rows(each.point)[:, : dae.nx] for each in (solved, accurate)
     ]
     nominal = task.variables.nominal[: dae.nx]
-    return worst_error(dae.states, task.timeline.times, *states, nominal, 2 * _ERROR_THAT_MATTERS)
+    return worst_error(
+        dae.states, task.timeline.times, states[0], states[1], nominal, 2 * _ERROR_THAT_MATTERS
+    )

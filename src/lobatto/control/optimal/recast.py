@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from lobatto._errors import ModelError
+from lobatto._names import listing
 from lobatto.models import structure
 from lobatto.models.dae import Dae
 from lobatto.models.declarations import Group, Statement
@@ -63,8 +64,14 @@ def free_variables(dae: Dae, taken: Collection[str], whole: Collection[str]) -> 
             "Make a whole input drive it."
         )
     names = (*dae.states, *dae.algebraics)
-    usable = [j for j, name in enumerate(names) if j < dae.nx or name not in {*taken, *whole}]
+    open_ = {*taken, *whole}
+    usable = [j for j, name in enumerate(names) if name not in open_]
     kept = usable
+    if whole and len(usable) < dae.F.numel():
+        raise ModelError(
+            f"An equation ties down the whole variable {listing(whole)}, which must be free to be "
+            "decided in each interval. Let that equation give a continuous variable instead."
+        )
     if len(usable) > dae.F.numel():
         weights = _preferences(dae)[:, usable]
         if (structure.matching(weights) < 0).any():

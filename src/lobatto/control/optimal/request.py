@@ -94,6 +94,27 @@ class Constant:
         return decision
 
 
+@dataclass(frozen=True)
+class Edge:
+    """A constraint's residual that is ``slope·(signal − value)``, for the signal ``name``."""
+
+    name: str
+    slope: float
+    value: float
+
+    @staticmethod
+    def of(residual: ca.SX) -> Edge | None:
+        """The edge, if the residual is one."""
+        held = ca.symvar(residual)
+        if len(held) != 1:
+            return None
+        slope = ca.densify(ca.jacobian(residual, held[0]))
+        if not slope.is_constant() or slope.is_zero():
+            return None
+        at_zero = float(ca.evalf(ca.substitute(residual, held[0], ca.SX(0))))
+        return Edge(held[0].name(), float(slope), -at_zero / float(slope))
+
+
 def named(given: Any) -> dict[Any, Any]:
     """``manipulated`` as a dict, before there is a model to check it against."""
     if isinstance(given, Mapping):

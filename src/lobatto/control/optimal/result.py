@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from lobatto._results import Result
 from lobatto.models.model import Model
@@ -21,6 +23,9 @@ class Optimum(Result):
 
     values: dict[str, float]
     final_time: float | None
+    # For the plot: the limits of signals at each time, and how those that are decided are held.
+    _limits: tuple[tuple[str, np.ndarray], ...] = field(default=(), kw_only=True)
+    _holds: Mapping[str, str] = field(default_factory=dict, kw_only=True)
 
     def _summary(self) -> str:
         parts = [f"objective {self.objective:.6g}"]

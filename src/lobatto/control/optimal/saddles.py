@@ -1,4 +1,4 @@
-"""Leaving a saddle or a maximum.
+"""Leaving a saddle, a maximum, or a guess at which the problem has no value.
 
 Every solver stops where the gradient vanishes, and a symmetric guess (all zeros, say) keeps every
 iterate symmetric. A minimum draws the solver back from a point close by; a saddle does not.
@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from lobatto._errors import SolveError
+from lobatto.collocation.problem import Problem
 from lobatto.simulation.refinement import Solved
 
 _NUDGE = 1e-2
@@ -40,3 +41,10 @@ def off_saddle(solved: Solved, warnings: list[str]) -> Solved:
     found = Solved(solved.solver, other.point, other.stats | sums)
     is_better = objective(found) < before - _BETTER * abs(before) - 1e-12
     return found if is_better else Solved(solved.solver, solved.point, solved.stats | sums)
+
+
+def moved_inside(problem: Problem, guess: np.ndarray) -> np.ndarray:
+    """The guess moved off zero and its bounds, where roots and logarithms have no derivative."""
+    room = np.minimum(problem.nominal, problem.high - problem.low)
+    shift = room * np.random.default_rng(0).uniform(0.05, 0.15, len(guess))
+    return np.where(guess + shift < problem.high, guess + shift, guess - shift)

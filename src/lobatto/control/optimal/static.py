@@ -29,7 +29,7 @@ from lobatto.control.optimal.doubts import idle_decisions
 from lobatto.control.optimal.recast import recast, symbols
 from lobatto.control.optimal.request import Request, rewritten
 from lobatto.control.optimal.result import Optimum, model_at
-from lobatto.control.optimal.saddles import objective, off_saddle
+from lobatto.control.optimal.saddles import moved_inside, objective, off_saddle
 from lobatto.data.inputs import input_table
 from lobatto.data.series import Series
 from lobatto.models.expressions import column
@@ -50,7 +50,7 @@ def solve_static(
     problem, guess = task.build()
     finder = Solver(problem, solver)
     try:
-        solution = finder.solve(guess, other_guess=lambda: _inside(problem, guess))
+        solution = finder.solve(guess, other_guess=lambda: moved_inside(problem, guess))
     except SolveError as error:
         raise task.explained(error, guess) from None
     solved = off_saddle(Solved(finder, solution.point, solution.stats), warnings)
@@ -171,10 +171,3 @@ class _StaticTask:
         values = np.concatenate([np.zeros(1 + dae.nx), list(self._known.values())])
         known = column([dae.t, dae.dx, dae.expressions(self._known)])
         return ca.densify(ca.substitute(expressions, known, ca.SX(ca.DM(values))))
-
-
-def _inside(problem: Problem, guess: np.ndarray) -> np.ndarray:
-    """The guess moved off zero and its bounds, where roots and logarithms have no derivative."""
-    room = np.minimum(problem.nominal, problem.high - problem.low)
-    shift = room * np.random.default_rng(0).uniform(0.05, 0.15, len(guess))
-    return np.where(guess + shift < problem.high, guess + shift, guess - shift)
