@@ -71,7 +71,7 @@ def _with_peak_memory(function, *arguments):
 
 
 def require_agreement(ours, theirs, tolerance, what):
-    """The largest relative difference of two dicts of numbers; exits if it is over ``tolerance``."""
+    """The largest relative difference of two dicts of numbers; exits if over ``tolerance``."""
     differences = {name: abs(ours[name] - value) / abs(value) for name, value in theirs.items()}
     for name, difference in differences.items():
         if not difference <= tolerance:

@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from lobatto import __version__
-from lobatto.cli import fit, simulate
+from lobatto.cli import demo, fit, scale, simulate
 from lobatto.cli.commands import register
 
 app = typer.Typer(
@@ -23,8 +23,10 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 
+register(app, demo.demo)
 register(app, simulate.simulate)
 register(app, fit.fit)
+register(app, scale.scale)
 
 
 def _show_version(wanted: bool) -> None:

@@ -12,6 +12,7 @@ _CALL = re.compile(rf"(?:lb\.)?read_table\(\.\.\., (\w+=(?:{_VALUE}))\)")
 # Quoted text is the user's own, so it is matched only to be passed over.
 _ARGUMENT = re.compile(
     rf"(?<!\w)(?:{_QUOTED})|(?<![\w.-])(?P<name>[a-z_]+)=(?P<value>{_VALUE}|(?=[\s.,:;)]|$))"
+    r"(?P<others>(?:, '\w+')* or '\w+')?"
 )
 _ITEM = re.compile(rf"{_QUOTED}|[:,]\s*")
 _METHOD = re.compile(r"(?:method=)?(?:lb\.)?Collocation\(((?:\w+=[\w']+(?:, )?)+)\)")
@@ -29,7 +30,9 @@ def in_flags(message: str, flags: Collection[str]) -> str:
         option = name.replace("_", "-")
         if value == "False":
             return "--month-first" if name == "day_first" else f"--no-{option}"
-        return f"--{option} {_as_typed(value)}" if value not in ("", "True") else f"--{option}"
+        if value in ("", "True"):
+            return f"--{option}"
+        return f"--{option} {_as_typed(value)}" + (found["others"] or "").replace("'", "")
 
     if "repeated" in flags:
         message = _CALL.sub(r"\1", message)

@@ -104,9 +104,10 @@ def dress(axes: Axes, xlabel: str | None) -> None:
 
 def line(axes: Axes, times: ArrayLike, values: ArrayLike, hold: str = "linear", **look: Any) -> Any:
     """Draw a signal; an input is drawn as its ``hold`` makes it act."""
-    look = {"color": COLOURS[0], "linewidth": 1.4, "marker": "o" * (np.size(times) == 1)} | look
-    drawstyle = "default" if hold == "linear" else "steps-post"
-    (drawn,) = axes.plot(np.asarray(times), np.asarray(values), drawstyle=drawstyle, **look)
+    usual: dict[str, Any] = {"color": COLOURS[0], "linewidth": 1.4}
+    usual["marker"] = "o" if np.size(times) == 1 else ""
+    usual["drawstyle"] = "default" if hold == "linear" else "steps-post"
+    (drawn,) = axes.plot(np.asarray(times), np.asarray(values), **(usual | look))
     _keep_flat(axes)
     return drawn
 
@@ -115,7 +116,7 @@ def dots(axes: Axes, times: ArrayLike, values: ArrayLike, **look: Any) -> Line2D
     """Draw measurements, smaller and fainter the more there are. A NaN is a gap."""
     count = int(np.isfinite(np.asarray(values, dtype=float)).sum())
     size, alpha = (4.5, 0.9) if count <= 100 else (3.0, 0.7) if count <= 2000 else (1.5, 0.4)
-    usual = {"color": DATA, "markersize": size, "alpha": alpha, "markeredgewidth": 0}
+    usual: dict[str, Any] = {"color": DATA, "markersize": size, "alpha": alpha, "mew": 0}
     usual["rasterized"] = count > _MOST_VECTOR_POINTS
     return axes.plot(np.asarray(times), np.asarray(values), "o", **(usual | look))[0]
 
