@@ -72,7 +72,8 @@ def test_constant_inputs_renamed_columns_and_several_experiments(lobatto, lag):
 def test_the_method_and_a_weight_by_signal_reach_the_fit(lobatto, lag):
     line = "fit lag.py step.csv --estimate gain --nodes 4 --scheme radau --elements 2 --json"
     plain, weighted = lobatto(line).json, lobatto(f"{line} --weight x=7").json
-    assert plain["stats"]["method"] == {"nodes": 4, "scheme": "radau", "elements": 2}
+    method = plain["stats"]["method"]
+    assert (method["nodes"], method["scheme"], plain["stats"]["elements"]) == (4, "radau", 2 * 20)
     assert weighted["objective"] == pytest.approx(7 * plain["objective"])
 
 
