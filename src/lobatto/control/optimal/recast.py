@@ -16,13 +16,15 @@ from lobatto.models.dae import Dae
 from lobatto.models.declarations import Group, Statement
 from lobatto.models.expressions import column
 
+PLACEHOLDER = "always zero"
+
 
 def recast(
     dae: Dae,
     parameters: Mapping[str, ca.SX],
     inputs: Mapping[str, ca.SX],
-    variables: Collection[str] = (),
-    rows: tuple[ca.SX, ca.SX, ca.SX] | None = None,
+    variables: Collection[str],
+    rows: tuple[ca.SX, ca.SX, ca.SX],
 ) -> Dae:
     """A DAE in these signals, whose ``rows`` F, g and y keep the labels of ``dae``'s."""
     rate = dict(zip(dae.states, dae.dx.nonzeros(), strict=True))
@@ -32,8 +34,6 @@ def recast(
         Group("input", tuple(inputs), True, column(inputs.values())),
         Group("variable", tuple(variables), True, dae.expressions(variables), rates),
     ]
-    if rows is None:
-        return Dae(dae.name, dae.t, groups, [])
     equations, inequalities, outputs = rows
     statements = [
         Statement(residual, kind, True, None, "", 0)
@@ -44,6 +44,16 @@ def recast(
     )
     derived.equation_labels, derived.inequality_labels = dae.equation_labels, dae.inequality_labels
     return derived
+
+
+def inputs_only(dae: Dae, inputs: Mapping[str, ca.SX]) -> Dae:
+    """A DAE of just these inputs, and one unknown that is zero, since a stage must have one."""
+    zero = ca.SX.sym("zero")
+    groups = [
+        Group("input", tuple(inputs), True, column(inputs.values())),
+        Group("variable", (PLACEHOLDER,), False, zero, ca.SX.sym("rate")),
+    ]
+    return Dae(dae.name, dae.t, groups, [Statement(zero, "equation", False, PLACEHOLDER, "", 0)])
 
 
 def symbols(dae: Dae, names: Collection[str]) -> dict[str, ca.SX]:

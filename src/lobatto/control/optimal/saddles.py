@@ -35,7 +35,9 @@ def off_saddle(solved: Solved, warnings: list[str]) -> Solved:
         other = solved.solver.solve(point)
     except SolveError as error:
         if error.reason == "not_converged":
-            warnings.append(f"This may not be a minimum: a start next to it fails. {error}")
+            warnings.append(
+                "This may not be a minimum: from next to it no solver converges. Is the cost bounded?"
+            )
         return solved
     sums = {key: solved.stats[key] + other.stats[key] for key in ("iterations", "solve_time")}
     found = Solved(solved.solver, other.point, other.stats | sums)

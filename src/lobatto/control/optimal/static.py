@@ -11,6 +11,7 @@ would need a choice of which, and any choice can be singular at the optimum (x o
 from __future__ import annotations
 
 import math
+import re
 from typing import Any
 
 import casadi as ca
@@ -26,14 +27,14 @@ from lobatto.collocation.stage import Watched
 from lobatto.collocation.transcription import Transcription
 from lobatto.control.constraints import Constraint
 from lobatto.control.optimal.doubts import idle_decisions
-from lobatto.control.optimal.recast import recast, symbols
+from lobatto.control.optimal.recast import PLACEHOLDER, inputs_only, symbols
 from lobatto.control.optimal.request import Request, rewritten
 from lobatto.control.optimal.result import Optimum, model_at
 from lobatto.control.optimal.saddles import moved_inside, objective, off_saddle
 from lobatto.data.inputs import input_table
 from lobatto.data.series import Series
 from lobatto.models.expressions import column
-from lobatto.models.values import vector
+from lobatto.models.values import Vector, vector
 from lobatto.simulation.refinement import Solved
 from lobatto.solvers.diagnosis import NAN_REMEDY, Finding
 from lobatto.solvers.solve import Solver, SolverChoice
@@ -52,10 +53,10 @@ def solve_static(
     try:
         solution = finder.solve(guess, other_guess=lambda: moved_inside(problem, guess))
     except SolveError as error:
-        raise task.explained(error, guess) from None
+        raise task.explained(error, guess[: problem.nq]) from None
     solved = off_saddle(Solved(finder, solution.point, solution.stats), warnings)
     model, dae = request.model, request.model._dae
-    found = task.signals(solved.point)
+    found = task.signals(solved.point[: problem.nq])
     if bad := [name for name in dae.outputs if not math.isfinite(found[name])]:
         warnings.append(f"The output {bad[0]!r} is NaN or infinite at the optimum.")
     return Optimum(
@@ -109,14 +110,14 @@ class _StaticTask:
         self._limits = [each for each in limits if not each.residual.is_zero()]
 
     def build(self) -> tuple[Problem, np.ndarray]:
-        """The problem and its guess. The decisions are the inputs of a model with no equations."""
+        """The problem and its guess. The decisions are the inputs of an otherwise empty model."""
         costs, residuals = self._cost.expressions, column(each.residual for each in self._limits)
         task = Transcription(
-            recast(self._dae, {}, self._decided),
+            inputs_only(self._dae, self._decided),
             Collocation(2),
             Mesh.over([_NOW]),
             "step",
-            vector(self._request.model, ()),
+            Vector((PLACEHOLDER,), *np.array([[0.0], [-np.inf], [np.inf], [1.0]])),
             np.zeros(0),
             np.zeros((1, len(self._decided))),
             Watched(at_end=column([costs, residuals])),
@@ -126,7 +127,8 @@ class _StaticTask:
         self._cost.add_to(task, map(task.at_rows, range(costs.numel())))
         for i, limit in enumerate(self._limits, costs.numel()):
             limit.impose(task, task.at_rows(i), None)
-        return task.build()
+        problem, guess = task.build()
+        return problem, problem.point_through(guess, np.zeros((1, 1)))
 
     def signals(self, decisions: np.ndarray) -> dict[str, float]:
         """Every signal and parameter."""
@@ -145,6 +147,10 @@ class _StaticTask:
         error.trajectory = self.table(self.signals(last))
         if error.reason == "nan" and (finding := self._undefined(last) or self._undefined(guess)):
             return finding.error(error.trajectory, error.values)
+        if PLACEHOLDER in (error.item or ""):
+            blame = rf"the value of '{PLACEHOLDER}'.*{PLACEHOLDER} = [^\s,]*\d"
+            error.args = (re.sub(blame, "the optimum is not reached", str(error)),)
+            error.item = error.time = None
         return error
 
     def _undefined(self, point: np.ndarray) -> Finding | None:
