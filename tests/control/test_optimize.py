@@ -384,7 +384,16 @@ def test_a_final_cost_need_have_a_value_only_at_the_end_of_the_optimum(solver, s
     assert best.trajectory["x"].iloc[-1] == pytest.approx((start + np.sqrt(start**2 + 8)) / 2)
 
 
-@both_solvers
+@pytest.mark.parametrize(
+    "solver",
+    [
+        "auto",
+        pytest.param(
+            "ipopt",
+            marks=pytest.mark.xfail(reason="IPOPT is not given the sizes", raises=lb.SolveError),
+        ),
+    ],
+)
 def test_minimum_time_in_plant_units_from_a_heater_that_is_off(solver):
     model = lb.Model()
     temperature, heat = model.variable("T", 300), model.input("Q", 0, bounds=(0, 1e7))

@@ -91,6 +91,40 @@ def test_absolute_values_give_the_median(solver):
     assert (best.values["x"], best.objective) == pytest.approx((2, 6))
 
 
+costs = st.recursive(
+    st.sampled_from([0, 1, 2.5]),
+    lambda inner: st.tuples(st.integers(0, 7), inner, inner),
+    max_leaves=10,
+)
+
+
+def evaluated(tree, x):
+    if not isinstance(tree, tuple):
+        return x[tree] if isinstance(tree, int) else tree
+    kind, a, b = tree[0], evaluated(tree[1], x), evaluated(tree[2], x)
+    return [a + b, a - b, abs(a) + b, a**2 + b, 3 * a - b / 4, -a, a * b, 2 * a + a][kind]
+
+
+@given(costs)
+def test_splitting_a_cost_keeps_its_value(tree):
+    point = [0.7, -1.3]
+    model, x = unknowns(point, bounds=(point, point))
+    best = lb.optimize(model, final=evaluated(tree, x))
+    assert best.objective == pytest.approx(evaluated(tree, point), abs=1e-7)
+
+
+def test_squares_of_very_different_sizes_all_count():
+    model, x = unknowns([0, 0])
+    best = lb.optimize(model, final=(x[0] - 1) ** 2 + 1e-13 * (x[1] - 1e7) ** 2)
+    assert list(best.values.values()) == pytest.approx([1, 1e7], rel=1e-3)
+
+
+def test_a_quadratic_with_cross_terms():
+    model, x = unknowns([0, 0])
+    best = lb.optimize(model, final=x[0] ** 2 + x[1] ** 2 + x[0] * x[1] - 3 * x[0])
+    assert list(best.values.values()) == pytest.approx([2, -1])
+
+
 def test_an_absolute_value_that_is_maximised_is_no_band():
     model, x = unknowns(0.5, bounds=(-1, 2))
     assert lb.optimize(model, final=abs(x - 5) - 3 * abs(x)).objective == pytest.approx(-3)
@@ -153,7 +187,7 @@ def test_infeasibility_names_the_constraint(solver):
 @both_solvers
 def test_an_unbounded_problem_fails(solver):
     model, x = unknowns([0, 0], bounds=(0, None))
-    with pytest.raises(lb.SolveError, match="unbounded"):
+    with pytest.raises(lb.SolveError, match=r"optimum is not reached.*unbounded"):
         lb.optimize(model, final=-x.sum(), constraints=x[0] - x[1] <= 1, solver=solver)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from lobatto.control.optimal.result import Optimum
 
-_DRAWSTYLES = {"step": "steps-post", "apm": "steps-post", "before": "steps-pre"}
+_DRAWSTYLES: dict[str, Any] = {"step": "steps-post", "apm": "steps-post", "before": "steps-pre"}
 
 
 def draw_optimum(result: Optimum, signals: list[str] | None) -> Figure:

@@ -33,7 +33,14 @@ class Charge:
     @staticmethod
     def of(dae: Dae, cost: ca.SX) -> Charge:
         """Split a cost of one row, or of none."""
-        absolute, smooth = _without_corners(dae, cost) if cost.numel() else (cost, cost)
+        if cost.numel() == 0:
+            return Charge(cost, cost, cost)
+        weights, operands, smooth = _taken_out(dae, cost, ca.OP_FABS)
+        absolute = operands * weights[:, None]
+        # Squares that were written as such need no factorisation, whatever their number and sizes.
+        weights, operands, rest = _taken_out(dae, smooth, ca.OP_SQ)
+        if ca.is_linear(column([operands, rest]), column([dae.dx, dae.x, dae.z, dae.u])):
+            return Charge(operands * np.sqrt(weights)[:, None], absolute, rest)
         parts = Cost.of(dae, smooth)
         return Charge(parts.squared, absolute, parts.rest)
 
@@ -62,29 +69,32 @@ class Charge:
             task.price(next(rows), weight)
 
 
-def _without_corners(dae: Dae, cost: ca.SX) -> tuple[ca.SX, ca.SX]:
-    """Of a sum with constant factors: c·e for each term c·|e| with c > 0, and the other terms."""
+def _taken_out(dae: Dae, cost: ca.SX, operation: int) -> tuple[np.ndarray, ca.SX, ca.SX]:
+    """Of a sum: the c and the e of its terms c·operation(e) with constant c > 0, and the others."""
     function = dae.function("cost", [cost])
     operations = [function.instruction_id(k) for k in range(function.n_instructions())]
-    if ca.OP_FABS not in operations:
-        return ca.SX(0, 1), cost
+    if operation not in operations:
+        return np.zeros(0), ca.SX(0, 1), cost
     factors = defaultdict(float, {cost.element_hash(): 1.0})
-    absolute, smooth, nodes = [], ca.SX(0), function.instructions_sx()
+    weights, operands, others = [], [], ca.SX(0)
+    inner = zip(operations, ca.vertsplit(function.instructions_sx()), strict=True)
+    nodes = [
+        *ca.symvar(cost),
+        *(node for kind, node in inner if kind not in (ca.OP_INPUT, ca.OP_OUTPUT)),
+    ]
     # Backwards, so that a node's factor is complete when it is met, however often it is shared.
-    for k in reversed(range(len(operations))):
-        if operations[k] == ca.OP_OUTPUT:
-            continue
-        node = nodes[k]
+    for node in reversed(nodes):
         if not (factor := factors.pop(node.element_hash(), 0.0)):
             continue
         if terms := _terms(node):
             for term, share in terms:
                 factors[term.element_hash()] += factor * share
-        elif node.is_op(ca.OP_FABS) and factor > 0:
-            absolute.append(factor * node.dep(0))
+        elif node.is_op(operation) and factor > 0:
+            weights.append(factor)
+            operands.append(node.dep(0))
         else:
-            smooth += factor * node
-    return column(absolute), smooth
+            others += factor * node
+    return np.array(weights), column(operands), others
 
 
 def _terms(node: ca.SX) -> list[tuple[ca.SX, float]]:

@@ -11,14 +11,28 @@ import numpy as np
 from lobatto._errors import SolveError
 from lobatto.collocation.problem import Problem
 from lobatto.simulation.refinement import Solved
+from lobatto.solvers.solve import Solver
 
 _NUDGE = 1e-2
 _BETTER = 1e-7
+_FAR = 1e8
 
 
 def objective(solved: Solved) -> float:
     """The objective at a solution."""
     return solved.problem.objective(solved.solver.evaluated(solved.point).signals)
+
+
+def confirmed(solved: Solved, guess: np.ndarray) -> Solved:
+    """The solution, by IPOPT if the fast path's is so far off that only its damping may have ended
+    an unbounded step."""
+    problem, nq = solved.problem, solved.problem.nq
+    is_far = (abs(solved.point[:nq]) > _FAR * problem.nominal[:nq]).any()
+    if not (is_far and problem.is_linear and solved.stats["solver"] == "fast"):
+        return solved
+    solver = Solver(problem, "ipopt")
+    solution = solver.solve(guess)
+    return Solved(solver, solution.point, solution.stats)
 
 
 def off_saddle(solved: Solved, warnings: list[str]) -> Solved:
@@ -36,7 +50,7 @@ def off_saddle(solved: Solved, warnings: list[str]) -> Solved:
     except SolveError as error:
         if error.reason == "not_converged":
             warnings.append(
-                "This may not be a minimum: from next to it no solver converges. Is the cost bounded?"
+                "This may not be a minimum: a start next to it fails. Is the cost bounded?"
             )
         return solved
     sums = {key: solved.stats[key] + other.stats[key] for key in ("iterations", "solve_time")}

@@ -30,7 +30,7 @@ from lobatto.control.optimal.doubts import idle_decisions
 from lobatto.control.optimal.recast import PLACEHOLDER, inputs_only, symbols
 from lobatto.control.optimal.request import Request, rewritten
 from lobatto.control.optimal.result import Optimum, model_at
-from lobatto.control.optimal.saddles import moved_inside, objective, off_saddle
+from lobatto.control.optimal.saddles import confirmed, moved_inside, objective, off_saddle
 from lobatto.data.inputs import input_table
 from lobatto.data.series import Series
 from lobatto.models.expressions import column
@@ -52,9 +52,10 @@ def solve_static(
     finder = Solver(problem, solver)
     try:
         solution = finder.solve(guess, other_guess=lambda: moved_inside(problem, guess))
+        solved = confirmed(Solved(finder, solution.point, solution.stats), guess)
     except SolveError as error:
         raise task.explained(error, guess[: problem.nq]) from None
-    solved = off_saddle(Solved(finder, solution.point, solution.stats), warnings)
+    solved = off_saddle(solved, warnings)
     model, dae = request.model, request.model._dae
     found = task.signals(solved.point[: problem.nq])
     if bad := [name for name in dae.outputs if not math.isfinite(found[name])]:
@@ -126,7 +127,10 @@ class _StaticTask:
             task.free_input(each.name, each.add_to(task))
         self._cost.add_to(task, map(task.at_rows, range(costs.numel())))
         for i, limit in enumerate(self._limits, costs.numel()):
-            limit.impose(task, task.at_rows(i), None)
+            if np.isinf(limit.weight):
+                task.limit(task.at_rows(i), 0.0, limit.high, limit.label, None)
+            else:
+                limit.impose(task, task.at_rows(i), _NOW)
         problem, guess = task.build()
         return problem, problem.point_through(guess, np.zeros((1, 1)))
 
