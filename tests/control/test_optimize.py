@@ -447,6 +447,16 @@ def test_infeasibility_names_the_constraint(solver):
         lb.optimize(model, UNIT, manipulated="u", at_end=x == 3, free_time=(0, 2), solver=solver)
 
 
+def test_what_has_no_value_is_named():
+    model, x, _ = integrator(start=-2, bounds=(-1, 1))
+    with pytest.raises(lb.SolveError, match="the objective is NaN"):
+        lb.optimize(model, UNIT, manipulated="u", integral=lb.sqrt(x))
+    with pytest.raises(
+        lb.SolveError, match=r"constraint log\(x\) >= 0 is NaN or infinite at t = 1"
+    ):
+        lb.optimize(model, UNIT, manipulated="u", at_end=lb.log(x) >= 0)
+
+
 def test_an_unbounded_problem_fails():
     model, x, _ = integrator()
     with pytest.raises(lb.SolveError):

@@ -20,6 +20,7 @@ from lobatto.control.optimal.timeline import FINAL_TIME
 from lobatto.simulation.instants import Instants
 from lobatto.simulation.integrator import Integrator, Run
 from lobatto.simulation.refinement import Solved
+from lobatto.solvers.diagnosis import NAN_REMEDY, Finding
 from lobatto.solvers.outcome import Solution
 from lobatto.solvers.solve import Solver, SolverChoice
 
@@ -75,7 +76,7 @@ class Guesses:
                 feasible = solver.solve(moved_inside(problem, guess)).point
                 problem.low[at] = shortest
                 return solver.solve(feasible)
-        raise error
+        raise _named(error, solver, guess) if error.reason == "nan" else error
 
     @cached_property
     def _start(self) -> np.ndarray:
@@ -112,6 +113,27 @@ class Guesses:
         )
         path = integrator.path(Run(task.timeline.times, self._inputs, task.parameters, self._start))
         return None if path.stuck else np.vstack([self._start, path.at_ends[path.mesh.at_rows]])
+
+
+def _named(error: SolveError, solver: Solver, guess: np.ndarray) -> SolveError:
+    """The error, naming the constraint or the cost if that is what has no value at the guess."""
+    problem, bands = solver.problem, solver.problem.bands
+    with np.errstate(all="ignore"):
+        evaluator = solver.evaluated(guess)
+    is_bad = ~np.isfinite(evaluator.signals)
+    if not np.isfinite(evaluator.residuals).all():
+        return error
+    costs = np.concatenate([problem.squares.rows, problem.prices.rows])
+    if len(missing := np.flatnonzero(is_bad[bands.rows])):
+        item, time = problem.band_label(int(missing[0]))
+    elif is_bad[costs].any():
+        stage = costs[is_bad[costs]].min() // problem.stage.ny
+        item, time = "", float(problem.mesh.end_times[stage])
+    else:
+        return error
+    sentence = f"{{item}} is NaN or infinite{{when}}, at the first guess. {NAN_REMEDY}"
+    finding = Finding("nan", item or "the objective", time, np.nan, sentence)
+    return finding.error(error.trajectory, error.values)
 
 
 def _has_stayed(problem: Problem, guess: np.ndarray, found: np.ndarray) -> bool:
