@@ -96,8 +96,23 @@ def test_the_ekf_goes_on_from_within_the_bounds_where_the_model_has_no_value():
         assert ekf.step(0, {"h": -0.2}).state["h"] < 0
     with pytest.warns(lb.LobattoWarning, match="nearest state within"):
         estimate = ekf.step(1, {})
-    filled = lb.simulate(model, [0, 1], initial={"h": 1e-9}).trajectory["h"].iloc[-1]
+    filled = lb.simulate(model, [0, 1], initial={"h": 1e-7}).trajectory["h"].iloc[-1]
     assert estimate.state["h"] == pytest.approx(filled, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*its bounds:lobatto._errors.LobattoWarning")
+def test_a_tank_is_followed_as_it_runs_dry_and_fills_again(kind):
+    model = lb.Model("tank")
+    h = model.variable("h", 1.0, bounds=(0, None))
+    model.equation(lb.der(h) == model.input("u") - 0.5 * lb.sqrt(h))
+    times = np.arange(0, 9, 0.5)
+    filling = lb.simulate(model, times[12:], initial={"h": 1e-9}, inputs={"u": 0.5}).trajectory
+    truth = [*np.maximum(0, 1 - times[:12] / 4) ** 2, *filling["h"]]
+    noise = np.random.default_rng(0).normal(0, 0.01, len(times))
+    estimator = kind(model, {"h": 0.01}, process_noise=0.01)
+    for t, level, error in zip(times, truth, noise, strict=True):
+        estimate = estimator.step(t, {"h": level + error}, {"u": 0.5 * (t > 6)})
+        assert estimate.state["h"] == pytest.approx(level, abs=0.03)
 
 
 def test_arrays_are_named_whole_or_by_element(kind):
@@ -128,6 +143,12 @@ def test_a_gap_gives_the_prediction(kind, gap):
     estimate = estimator.step(5, gap)
     assert estimate.state["x"] == pytest.approx(np.exp(-1))
     assert estimate.std["x"] == pytest.approx(0.5 * np.exp(-1))
+
+
+@pytest.mark.parametrize("code", [np.inf, -3.4e38, 1e30])
+def test_a_code_for_a_fault_is_a_gap(kind, code):
+    with pytest.warns(lb.LobattoWarning, match="no sensor of its precision"):
+        assert kind(lag(start=1), {"x": 0.1}).step(0, {"x": code}).state == {"x": 1}
 
 
 def test_readings_beyond_their_limits_are_gaps(kind):

@@ -14,7 +14,6 @@ KINDS = pytest.mark.parametrize("kind", [lb.EKF, mhe(1), mhe(5)], ids=["ekf", "m
 
 
 def assert_is_kalman(plant, estimator, record):
-    times, readings, inputs = record
     for t, y, u, (mean, covariance) in zip(*record, plant.kalman(*record), strict=True):
         estimate = estimator.step(t, named(y), {"u": u})
         np.testing.assert_allclose(mean_of(estimate), mean, rtol=0, atol=1e-6)

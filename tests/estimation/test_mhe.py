@@ -105,6 +105,14 @@ def test_the_fast_path_agrees_with_ipopt(loss):
         assert ours.stats["solver"] == "fast"
 
 
+def test_one_iteration_a_step_stays_close_to_the_converged_estimate():
+    hurried, full = (tank_estimator(mhe(5), realtime=each) for each in (True, False))
+    for k in range(20):
+        ours, theirs = hurried.step(*tank_sample(k)), full.step(*tank_sample(k))
+        assert (abs(mean_of(ours) - mean_of(theirs)) < 0.2 * np.array([*theirs.std.values()])).all()
+    assert ours.stats["iterations"] == 1 < theirs.stats["iterations"]
+
+
 def test_bounds_and_inequalities_hold_from_the_first_sample():
     limited = level()
     limited.equation(2 * limited["x"] <= 1)

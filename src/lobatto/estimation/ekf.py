@@ -19,7 +19,7 @@ from lobatto._errors import DataError, SolveError
 from lobatto.collocation.method import Collocation, chosen_method
 from lobatto.estimation import kalman
 from lobatto.estimation.estimator import Estimator
-from lobatto.estimation.flow import FIRST_PACE, PRECISE, Flow, Pace
+from lobatto.estimation.flow import FIRST_PACE, PRECISE, Flow, Pace, Span
 from lobatto.estimation.memory import Memory, stored
 from lobatto.estimation.screening import Notes, Sample
 from lobatto.estimation.settings import settings_of
@@ -91,27 +91,45 @@ class EKF(Estimator):
             )
         start = self._settings.variables.value
         belief = memory.belief or Belief(start, np.diag(self._settings.spread))
-        try:
-            after = self._filtered(belief, memory.time, sample, notes)
-        except SolveError:
-            inside = self._within_bounds(belief.variables)
-            if (inside == belief.variables).all():
-                raise
-            after = self._filtered(Belief(inside, belief.root), memory.time, sample, notes)
-            notes["moved"] = (
-                f"The model has no value beyond its bounds, so at t = {sample.time:g} the EKF "
-                "went on from the nearest state within them."
-            )
+        if memory.time is not None:
+            belief = self._predicted(belief, (memory.time, sample.time), sample.acted, notes)
+        after = self._corrected(belief, sample)
         self._note_bounds(sample.time, after.variables, notes)
         return after, after.variables, {"solver": "ekf"}
 
-    def _filtered(self, belief: Belief, last: float | None, sample: Sample, notes: Notes) -> Belief:
+    def _predicted(
+        self, belief: Belief, times: tuple[float, float], inputs: np.ndarray, notes: Notes
+    ) -> Belief:
+        try:
+            span = self._flow.across(times, belief.variables, inputs, belief.pace, notes)
+        except SolveError:
+            span = self._from_within(belief.variables, times, inputs, notes)
+        noise = self._settings.noise * math.sqrt(times[1] - times[0])
+        root = kalman.propagated(belief.root, span.transition, noise)
+        return Belief(self._flow.stepper.end(span.nodes), root, span.pace)
+
+    def _from_within(
+        self, variables: np.ndarray, times: tuple[float, float], inputs: np.ndarray, notes: Notes
+    ) -> Span:
+        """The motion of a model that has no value beyond its bounds: from the nearest state within
+        them, and only as far as the next that it meets, as a tank does that runs dry."""
+        notes["moved"] = (
+            f"The model has no value beyond its bounds, so at t = {times[1]:g} the EKF went on "
+            "from the nearest state within them."
+        )
+        start, flow = self._within_bounds(variables), self._flow
+        try:
+            return flow.across(times, start, inputs, FIRST_PACE, notes)
+        except SolveError:
+            reached = flow.furthest(times, start, inputs)
+            if ((stopped := self._within_bounds(reached)) == reached).all():
+                raise
+        edges = np.array(times)
+        return Span(edges, flow.stepper.at_rest(edges, stopped), np.eye(self._settings.dae.nx))
+
+    def _corrected(self, belief: Belief, sample: Sample) -> Belief:
         settings, time = self._settings, sample.time
         variables, root, pace = belief.variables, belief.root, belief.pace
-        if last is not None:
-            span = self._flow.across((last, time), variables, sample.acted, pace, notes)
-            variables, pace = self._flow.stepper.end(span.nodes), span.pace
-            root = kalman.propagated(root, span.transition, settings.noise * math.sqrt(time - last))
         variables, root = self._constraints.restored(time, variables, root, sample.seen)
         try:
             errors, slopes = self._expected(time, variables, sample.seen, sample.readings)
@@ -132,11 +150,7 @@ class EKF(Estimator):
         return Belief(*self._constraints.restored(time, variables, root, sample.seen), pace)
 
     def _within_bounds(self, variables: np.ndarray) -> np.ndarray:
-        """Values beyond a bound go just inside it, where a square root still has a slope."""
-        known = self._settings.variables
-        margin = np.minimum(1e-9 * known.nominal, (known.high - known.low) / 2)
-        raised = np.where(variables < known.low, known.low + margin, variables)
-        return np.where(variables > known.high, known.high - margin, raised)
+        return np.clip(variables, self._settings.inside.low, self._settings.inside.high)
 
     def _note_bounds(self, time: float, variables: np.ndarray, notes: Notes) -> None:
         known = self._settings.variables

@@ -122,6 +122,13 @@ class Flow:
         inside = self._switches[(self._switches > times[0]) & (self._switches < times[1])]
         return np.union1d(np.linspace(*times, count + 1), [] if self._given else inside)
 
+    def furthest(
+        self, times: tuple[float, float], start: np.ndarray, inputs: np.ndarray
+    ) -> np.ndarray:
+        """(ξ, z) at the last time up to which the motion can be followed."""
+        path = self._integrator.path(self._run(self.edges(times, 1), start, inputs))
+        return path.at_ends[-1] if len(path.v) else start
+
     def pace_from(self, content: Any) -> Pace:
         """The pace in a checkpoint; a ``ValueError`` if it is malformed."""
         pieces, traits = min(max(int(content["pieces"]), 1), _MOST_EVEN), content["traits"]
@@ -202,8 +209,7 @@ class Flow:
 
     def _integrated(self, edges: np.ndarray, start: np.ndarray, inputs: np.ndarray) -> Span:
         """The span from the accurate integrator's path: on its elements, unless they are given."""
-        tau, held = self.stepper.stage.tau, inputs[None].repeat(len(edges), axis=0)
-        run = Run(edges, held, self._settings.parameters.value, start)
+        tau, run = self.stepper.stage.tau, self._run(edges, start, inputs)
         path = self._integrator.path(run)
         if path.stuck:
             self._integrator.variables(run, path)
@@ -223,6 +229,10 @@ class Flow:
             f"{edges[-1]:g}. Use more elements or no method; if the model switches, use lb.switch.",
             time=float(edges[-1]),
         )
+
+    def _run(self, edges: np.ndarray, start: np.ndarray, inputs: np.ndarray) -> Run:
+        held = inputs[None].repeat(len(edges), axis=0)
+        return Run(edges, held, self._settings.parameters.value, start)
 
     @cached_property
     def _integrator(self) -> Integrator:

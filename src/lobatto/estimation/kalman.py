@@ -22,27 +22,30 @@ from scipy.linalg import lapack
 def corrected(
     root: np.ndarray, slopes: np.ndarray, trust: np.ndarray, errors: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The change of the mean, and S⁺, from S, C, W and y − ŷ. Errors with W = 0 are not read."""
-    used = trust > 0
-    count, size = int(np.count_nonzero(used)), len(root)
-    if count == 0:
-        return np.zeros(size), root
-    trust, before = trust[used], np.eye(count + size)
-    before[:count, count:], before[count:, count:] = (trust[:, None] * slopes[used]) @ root, root
+    """The change of the mean, and S⁺, from S, C, W and y − ŷ. Rows with W = 0 may hold NaN."""
+    count, trust = len(trust), trust[:, None]
+    before = _identity(count + len(root)).copy()
+    weighed = np.where(trust > 0, trust * np.concatenate([slopes, errors[:, None]], axis=1), 0.0)
+    before[:count, count:], before[count:, count:] = weighed[:, :-1].dot(root), root
     after = _triangular(before)
-    surprise = lapack.dtrtrs(after[:count, :count], trust * errors[used], lower=True)[0]
-    return after[count:, :count] @ surprise, after[count:, count:]
+    surprise = lapack.dtrtrs(after[:count, :count], weighed[:, -1], lower=True)[0]
+    return after[count:, :count].dot(surprise), after[count:, count:]
 
 
 def propagated(root: np.ndarray, transition: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """S⁻, from S⁺, A and the standard deviation that the step adds to each state."""
-    return _triangular(np.concatenate([transition @ root, np.diag(noise)], axis=1))
+    return _triangular(np.concatenate([transition.dot(root), _identity(len(root)) * noise], axis=1))
 
 
 def _triangular(wide: np.ndarray) -> np.ndarray:
     """The lower triangular L with L·Lᵀ = wide·wideᵀ."""
     size = len(wide)
     return lapack.dgeqrf(wide.T)[0][:size].T * _lower(size)
+
+
+@cache
+def _identity(size: int) -> np.ndarray:
+    return np.eye(size)
 
 
 @cache

@@ -155,7 +155,7 @@ class MHE(Estimator):
             return flow.across((time, until), start, inputs, window.pace, notes, is_guess=True)
         except SolveError:
             edges = flow.edges((time, until), 2 * window.pace.pieces)
-            return Span(edges, flow.stepper.at_rest(edges, start), None)
+            return Span(edges, flow.stepper.at_rest(edges, self._settings.with_room(start)), None)
 
     def _with_late(self, window: Window, reading: Reading, notes: Notes) -> Window:
         """The window with a reading at its own time, which gets a row if it has none."""
@@ -199,13 +199,12 @@ class MHE(Estimator):
         self, window: Window, moves: np.ndarray, departures: np.ndarray
     ) -> tuple[Window, dict[str, Any]]:
         task = self._task
-        if task is None or not np.array_equal(task.rows, window.rows):
+        if task is None or task.rows.tobytes() != window.rows.tobytes():
             task = self._task = Task(self._description, window)
         task.write(window, moves, departures)
         is_hurried = self._realtime and len(window.times) > self._length
-        solution = task.solver.solve(
-            task.guess(window), _ONE_ITERATION if is_hurried else _CONVERGED
-        )
+        effort = _ONE_ITERATION if is_hurried else _CONVERGED
+        solution = task.solver.solve(task.guess(window), effort, lambda: task.plain_guess(window))
         if task.problem.is_linear and solution.stats["solver"] == "fast" and not is_hurried:
             # Its one step loses digits where the start is vague and the sensors are sharp.
             solution = task.solver.solve(solution.point, _CONVERGED)
@@ -218,10 +217,15 @@ class MHE(Estimator):
         size, is_finer = len(window.mean), False
         starts = window.variables[:-1, :size]
         allowed = _FAR * np.maximum(abs(starts), self._settings.variables.nominal[:size])
-        is_near = (abs(starts - window.checked[1:]) <= allowed).all(axis=1)
-        for row in (np.flatnonzero(~is_near) + 1).tolist():
+        is_near = abs(starts - window.checked[1:]) <= allowed
+        for row in [] if is_near.all() else (np.flatnonzero(~is_near.all(axis=1)) + 1).tolist():
             (first, last), pace = window.rows[row - 1 : row + 1], window.pace
             span = self._span(window, row - 1, float(window.times[row]), window.acted[row], notes)
+            if span.transition is None:
+                notes["unchecked"] = (
+                    f"The model cannot be integrated from the estimate at t = {span.edges[0]:g} to "
+                    "the next sample, so the error of that step is unknown. It may end at a bound."
+                )
             if len(span.nodes) > last - first and span.transition is not None:
                 is_finer = True
             else:

@@ -72,7 +72,7 @@ class Task:
             description.method,
             Mesh.over([window.edges]),
             "step",
-            settings.variables,
+            settings.inside,
             description.parameters,
             np.zeros((len(window.edges), dae.nu)),
             description.watched,
@@ -86,7 +86,7 @@ class Task:
             arrival = task.decide(f"the arrival of {name}", 0.0, -np.inf, np.inf, _ARRIVAL_SIZE)
             task.free_state(name, [0], arrival)
         times = window.times[1:]
-        for i in self._noisy:
+        for i in self._noisy.tolist():
             name, size = dae.states[i], settings.variables.nominal[i]
             jumps = task.decide(f"the noise on {name}", 0 * times, -np.inf, np.inf, size, times)
             task.free_state(name, self.rows[1:], jumps)
@@ -153,6 +153,13 @@ class Task:
         point[:size] = 0.0 if is_singular or not abs(arrival).max() < 1e3 else arrival
         return np.minimum(np.maximum(point, problem.low), problem.high)
 
+    def plain_guess(self, window: Window) -> np.ndarray:
+        """X with each interval at rest, and clear of the bounds at which the model has no slope."""
+        variables = self._description.settings.with_room(window.variables)
+        stage = self.problem.stage
+        nodes = variables[self._interval[1:] - 1][:, stage.variable[stage.on_nodes]]
+        return self.guess(replace(window, variables=variables, nodes=nodes))
+
     def solved(self, window: Window, point: np.ndarray) -> Window:
         """The window with the solution X in it."""
         problem, stage, size = self.problem, self.problem.stage, len(window.mean)
@@ -181,13 +188,14 @@ class Task:
         """Bound the first state, and each estimated value only where it can change: the same
         bound at every node would make the problem degenerate."""
         problem, stage, settings = self.problem, self.problem.stage, self._description.settings
-        size, variables = settings.dae.nx, settings.variables
+        size, inside, known = settings.dae.nx, settings.inside, settings.variables
         is_estimated = np.isin(stage.variable, range(settings.model._dae.nx, size))
         drifting = np.ix_(self.rows, stage.state.start + self._noisy)
-        for limits, bounds, none in (
-            (problem.low, variables.low, -np.inf),
-            (problem.high, variables.high, np.inf),
+        for limits, bounds, own, none in (
+            (problem.low, inside.low, known.low, -np.inf),
+            (problem.high, inside.high, known.high, np.inf),
         ):
             of_stages = problem.stage_values(limits)
             of_stages[:, is_estimated] = none
-            of_stages[0, stage.state], of_stages[drifting] = bounds[:size], bounds[self._noisy]
+            of_stages[0, stage.state] = np.where(settings.spread > 0, bounds[:size], own[:size])
+            of_stages[drifting] = bounds[self._noisy]

@@ -53,6 +53,8 @@ class Screen:
             for each in model._names(name, names, "valid")
         }
         self._ranges = [ranges.get(name, (-math.inf, math.inf)) for name in names]
+        # Past this, a float is coarser than the sensor: such values are codes for a fault.
+        self._largest = [1e16 * sigma for sigma in settings.measured.values()]
         rates = model._expand(max_rate, names, "max_rate")
         self._rates = [
             number(rates[name], f"max_rate: {name!r}", above=0) if name in rates else math.inf
@@ -117,8 +119,8 @@ class Screen:
         (low, high), rate = self._ranges[sensor], self._rates[sensor]
         if not low <= value <= high:
             return f"outside its valid values [{low:g}, {high:g}]"
-        if math.isinf(value):
-            return "which no sensor can"
+        if abs(value) > self._largest[sensor]:
+            return "which no sensor of its precision can"
         if when != then and abs(value - last) > rate * abs(when - then):
             return f"a change from {last:g} at t = {then:g} that is faster than max_rate, {rate:g}"
         return ""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -66,6 +66,33 @@ class Settings:
     def is_smooth(self) -> bool:
         """Whether the equations hold neither the time nor a switch."""
         return not self.dae.holds_time and self._switches.numel() == 0
+
+    @cached_property
+    def inside(self) -> Vector:
+        """``variables``, drawn in from each bound at which the model has no slope, as √h at 0."""
+        dae, known = self.dae, self.variables
+        rows = column([dae.F, dae.expressions(self.measured)])
+        slopes = dae.function("slopes", [ca.jacobian(rows, column([dae.x, dae.z]))])
+        margins = np.minimum(1e-6 * known.nominal, (known.high - known.low) / 4)
+        # Each variable is tried with the others a little off their bounds.
+        usual = np.clip(known.value, known.low + margins, known.high - margins)
+
+        def is_singular(i: int, bound: float) -> bool:
+            x, z = np.split(np.where(np.arange(len(usual)) == i, bound, usual), [dae.nx])
+            return not slopes(0.0, 0.0, x, z, self.inputs.value, self.parameters.value).is_regular()
+
+        low, high = (
+            margins * [np.isfinite(bound) and is_singular(i, bound) for i, bound in enumerate(side)]
+            for side in (known.low, known.high)
+        )
+        return replace(known, low=known.low + low, high=known.high - high)
+
+    def with_room(self, variables: np.ndarray) -> np.ndarray:
+        """A guess that keeps well away from those bounds: a solver gets no hold next to one."""
+        known, inside = self.variables, self.inside
+        room = np.minimum(0.1 * known.nominal, (known.high - known.low) / 4)
+        low, high = room * (inside.low > known.low), room * (inside.high < known.high)
+        return np.clip(variables, known.low + low, known.high - high)
 
     @cached_property
     def _switches(self) -> ca.SX:

@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 _DRAWINGS = {
     "Fit": "fit_plots:draw_fit",
     "Optimum": "optimum_plots:draw_optimum",
+    "Replay": "replay_plots:draw_replay",
     "Result": "simulation_plots:draw_trajectory",
+    "ScalingStudy": "scaling_plots:draw_scaling",
     "SteadyState": "simulation_plots:draw_values",
 }
 
