@@ -1,11 +1,11 @@
 """The median step of a moving-horizon estimator, against do-mpc's.
 
 A simulated quadruple tank has its pumps switched at random. From noisy readings of the two lower
-levels, each estimator finds all four levels and both valve splits, over the same window and with the
-same noise weights and bounds. They take turns, so that all meet the same load on the machine.
+levels, each estimator finds all four levels and both valve splits, over the same window and with
+the same noise weights and bounds. They take turns, so that all meet the same load on the machine.
 
-do-mpc runs on its default collocation, which is Collocation(3, "radau"): once with IPOPT as it comes,
-and once warm-started with a tolerance of 1e-6. It exits if Lobatto's estimates are the worse.
+do-mpc runs on its default collocation, which is Collocation(3, "radau"): once with IPOPT as it
+comes, and once warm-started with a tolerance of 1e-6. Worse estimates than do-mpc's are an error.
 
     python benchmarks/mhe.py [--window 20]
 """

@@ -46,7 +46,7 @@ def write_checkpoint(
     text = json.dumps(body | {"sha256": _checksum(body)}, separators=(",", ":")) + "\n"
     if len(text) > MOST_BYTES:
         raise DataError(f"Cannot write {name}: a checkpoint is at most {MOST_BYTES >> 20} MiB.")
-    with atomic_write(path) as stream:
+    with atomic_write(name) as stream:
         stream.write(text.encode("ascii"))
 
 
@@ -136,7 +136,7 @@ def _rounded(values: np.ndarray) -> np.ndarray:
 def _name(path: Any) -> str:
     if not isinstance(path, (str, os.PathLike)) or "\0" in str(os.fspath(path)):
         raise DataError(f"A checkpoint needs the path of a file, not {path!r:.60}.")
-    return str(os.fspath(path))
+    return os.path.expanduser(path)  # noqa: PTH111
 
 
 def _parsed(name: str) -> dict[str, Any]:

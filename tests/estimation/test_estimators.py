@@ -1,5 +1,6 @@
 """What the MHE and the EKF have in common."""
 
+import copy
 import pickle
 import warnings
 
@@ -58,6 +59,15 @@ def test_a_pendulum_of_high_index_is_found_from_one_coordinate(kind, index):
         signals = estimator.step(t, {"x": x}).signals
     assert signals == pytest.approx(truth.iloc[-1].to_dict(), abs=0.02)
     assert signals["x"] * signals["vx"] == pytest.approx(-signals["y"] * signals["vy"])
+
+
+def test_algebraic_variables_need_no_good_guess(kind):
+    model = lb.Model("valve")
+    h, q = model.variable("h", 4.0), model.variable("q", 0.0, bounds=(0, None))
+    model.equation([lb.der(h) == -q, q**2 == h])
+    estimator = kind(model, {"h": 0.1})
+    estimator.step(0, {})
+    assert estimator.step(1, {}).signals == pytest.approx({"h": 2.25, "q": 1.5})
 
 
 def test_a_reactor_that_ignites_between_samples_is_followed(kind):
@@ -242,6 +252,29 @@ def test_the_ekf_refuses_a_late_value():
 def test_bad_settings_are_named(options, message):
     with pytest.raises(lb.ModelError, match=message):
         lb.MHE(batch_reactor(), **{"measured": {"pressure": 0.1}} | options)
+
+
+def test_a_copy_goes_on_by_itself(kind):
+    estimator = tank_estimator(kind)
+    for k in range(6):
+        estimator.step(*tank_sample(k))
+    twin = copy.deepcopy(estimator)
+    expected = estimator.step(*tank_sample(6))
+    estimator.step(*tank_sample(7))
+    np.testing.assert_allclose(mean_of(twin.step(*tank_sample(6))), mean_of(expected), rtol=1e-9)
+    with pytest.raises(TypeError, match=r"use \.save"):
+        pickle.dumps(estimator)
+
+
+def test_a_parameter_that_can_be_driven_is_taken_among_the_inputs(kind):
+    model = lb.Model("as a language with no inputs has it")
+    u, gain = (model._declare("parameter", n, 1.0, None, "", None, drivable=True) for n in "ug")
+    model.equation(lb.der(model.variable("x", 0.0)) == gain * u)
+    estimator = kind(model, {"x": 1e-3}, estimate="g")
+    estimator.step(0, {"x": 0})
+    assert estimator.step(1, {"x": 6}, {"u": 2}).parameters == pytest.approx({"g": 3}, rel=1e-4)
+    replay = estimator.replay({"time": [0, 1], "x": [0, 6]})
+    assert replay.parameters == pytest.approx({"g": 6}, rel=1e-4)
 
 
 def test_an_estimate_stays_as_it_was(kind):

@@ -42,7 +42,7 @@ def test_any_linear_plant_with_uneven_times_and_gaps(seed, states, sensors, kind
         {"noise": np.zeros(4)},
         {"noise": np.array([0.1, 0, 0, 0]), "spread": np.array([0, 1.0, 0, 2.0])},
         {"spread": np.zeros(4)},
-        {"spread": np.full(4, 30.0), "sigma": np.full(2, 0.01)},
+        {"spread": np.full(4, 100.0), "sigma": np.full(2, 0.005)},
         {"noise": np.full(4, 1e-7)},
     ],
     ids=["no noise", "partly known", "known start", "vague start", "tiny noise"],

@@ -185,13 +185,15 @@ def test_a_failed_solve_leaves_the_estimator_as_it_was():
         model = lb.Model("draining")
         model.equation(lb.der(model.variable("x", 1.0, bounds=(0, 2))) == model.input("u"))
         estimator = lb.MHE(model, {"x": 0.1}, 2)
-        last(estimator, [1, 1.1, 0.9, 1])
+        last(estimator, [1, 1.1, 0.9, 1] * 3)
         return estimator
 
     estimator = draining()
-    with pytest.raises(lb.SolveError, match=r"the bound x .* cannot be met at t = [2-4]") as caught:
-        estimator.step(4, {"x": 1}, {"u": -50})
+    with pytest.raises(
+        lb.SolveError, match=r"the bound x .* cannot be met at t = 1[0-2]"
+    ) as caught:
+        estimator.step(12, {"x": 1}, {"u": -50})
     assert caught.value.reason == "infeasible"
-    assert estimator.step(4, {"x": 1.2}).state == pytest.approx(
-        draining().step(4, {"x": 1.2}).state
+    assert estimator.step(12, {"x": 1.2}).state == pytest.approx(
+        draining().step(12, {"x": 1.2}).state
     )

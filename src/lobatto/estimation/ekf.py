@@ -16,7 +16,7 @@ import numpy as np
 
 from lobatto._checks import Bounds
 from lobatto._errors import DataError, SolveError
-from lobatto.collocation.method import Collocation, chosen_method
+from lobatto.collocation.method import Collocation
 from lobatto.estimation import kalman
 from lobatto.estimation.estimator import Estimator
 from lobatto.estimation.flow import FIRST_PACE, PRECISE, Flow, Pace, Span
@@ -76,9 +76,12 @@ class EKF(Estimator):
             estimate=estimate,
             parameters=parameters,
         )
-        super().__init__(settings, valid, max_rate)
-        self._flow = Flow(settings, chosen_method(method, "step"), *PRECISE)
         self._trust = 1 / np.array(list(settings.measured.values()))
+        super().__init__(settings, valid, max_rate, method)
+
+    def _equip(self) -> None:
+        super()._equip()
+        self._flow = Flow(self._settings, self._method, *PRECISE)
 
     def _update(
         self, memory: Memory, sample: Sample, notes: Notes
@@ -89,10 +92,10 @@ class EKF(Estimator):
                 f"{list(self._settings.measured)[sensor]!r} is stamped t = {when:g}, before "
                 f"t = {sample.time:g}. An EKF keeps no past to put it in: use lb.MHE."
             )
-        start = self._settings.variables.value
-        belief = memory.belief or Belief(start, np.diag(self._settings.spread))
-        if memory.time is not None:
-            belief = self._predicted(belief, (memory.time, sample.time), sample.acted, notes)
+        if memory.time is None:
+            belief = Belief(*self._start(sample))
+        else:
+            belief = self._predicted(memory.belief, (memory.time, sample.time), sample.acted, notes)
         after = self._corrected(belief, sample)
         self._note_bounds(sample.time, after.variables, notes)
         return after, after.variables, {"solver": "ekf"}

@@ -6,7 +6,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from lobatto._checkpoints import model_fingerprint, read_checkpoint, write_check
 from lobatto._errors import DataError, SolveError
 from lobatto._progress import listening
 from lobatto._results import announced
+from lobatto.collocation.method import chosen_method
 from lobatto.estimation.estimate import Estimate
 from lobatto.estimation.memory import Memory, content_of, memory_from
 from lobatto.estimation.observability import blind_spots
@@ -32,12 +33,19 @@ class Estimator(ABC):
 
     _KIND: str
 
-    def __init__(self, settings: Settings, valid: Any, max_rate: Any) -> None:
+    def __init__(self, settings: Settings, valid: Any, max_rate: Any, method: Any) -> None:
         self._settings, self._screen = settings, Screen(settings, valid, max_rate)
-        self._sensors = Sensors(settings, settings.dae.expressions(settings.measured))
-        self._constraints = Constraints(settings)
+        self._method = chosen_method(method, "step")
         self._blind_spots: Notes | None = None
         self._memory = Memory.empty(settings)
+        self._equip()
+
+    def _equip(self) -> None:
+        """Build all that holds working arrays, which a copy must not share."""
+        settings = self._settings
+        self._sensors = Sensors(settings, settings.dae.expressions(settings.measured))
+        self._constraints = Constraints(settings)
+        self.__dict__.pop("_shown", None)
 
     @property
     def model(self) -> Model:
@@ -127,6 +135,18 @@ class Estimator(ABC):
         when = "not started" if self.time is None else f"at t = {self.time:g}"
         return f"<{self._KIND} of {self._settings.model.name!r}, {when}>"
 
+    def __copy__(self) -> Estimator:
+        twin = object.__new__(type(self))
+        twin.__dict__.update(self.__dict__)
+        twin._equip()
+        return twin
+
+    def __deepcopy__(self, memo: Any) -> Estimator:
+        return self.__copy__()
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(f"An {self._KIND} cannot be pickled: use .save(path) and .restore(path).")
+
     @abstractmethod
     def _update(
         self, memory: Memory, sample: Sample, notes: Notes
@@ -174,6 +194,16 @@ class Estimator(ABC):
             lambda: self._signals_at(time, variables, seen),
         )
         return Memory(time, seen, accepted, tuple(notes), belief), estimate
+
+    def _start(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
+        """(ξ, z) and a square root of the covariance of ξ, before the first sample is read."""
+        settings, dae = self._settings, self._settings.dae
+        variables, root = settings.variables.value.copy(), np.diag(settings.spread)
+        if dae.nz:
+            variables[dae.nx :] = Sensors(settings, dae.z).at(sample.time, variables, sample.seen)[
+                0
+            ]
+        return self._constraints.restored(sample.time, variables, root, sample.seen)
 
     @cached_property
     def _shown(self) -> tuple[tuple[str, ...], Sensors]:

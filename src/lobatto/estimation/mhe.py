@@ -22,7 +22,7 @@ import numpy as np
 from lobatto._checks import Bounds, whole_number
 from lobatto._errors import ModelError, SolveError
 from lobatto.collocation.losses import Loss
-from lobatto.collocation.method import Collocation, chosen_method
+from lobatto.collocation.method import Collocation
 from lobatto.estimation import kalman
 from lobatto.estimation.estimator import Estimator
 from lobatto.estimation.flow import PRECISE, QUICK, Flow, Span
@@ -40,6 +40,7 @@ from lobatto.solvers.solve import SolverChoice, checked_solver
 MOST_WINDOW = 10_000
 
 _CONVERGED, _ONE_ITERATION = Effort(tolerance=1e-6), Effort(one_iteration=True)
+_MOST_POLISHES = 8
 _FAR = 0.05  # a state that is moved by this share of its size has its interval's elements checked
 
 
@@ -106,15 +107,19 @@ class MHE(Estimator):
             parameters=parameters,
             bounds=bounds,
         )
-        super().__init__(settings, valid, max_rate)
-        self._costs = costs = Costs(settings, loss, move_cost, departure_cost)
+        self._costs = Costs(settings, loss, move_cost, departure_cost)
+        self._moving = [settings.dae.states.index(name) for name in self._costs.moves]
+        self._solver = checked_solver(solver)
+        super().__init__(settings, valid, max_rate, method)
+
+    def _equip(self) -> None:
+        super()._equip()
+        settings, costs = self._settings, self._costs
         # Only for a linear model is the answer exact if the elements are.
-        dae, method = settings.dae, chosen_method(method, "step")
-        self._flow = Flow(settings, method, *(PRECISE if settings.is_linear else QUICK))
-        self._description = Description(settings, costs, self._flow.method, checked_solver(solver))
-        self._moving = [dae.states.index(name) for name in costs.moves]
+        self._flow = Flow(settings, self._method, *(PRECISE if settings.is_linear else QUICK))
+        self._description = Description(settings, costs, self._flow.method, self._solver)
         if costs.departures:
-            self._departing = Sensors(settings, dae.expressions(costs.departures))
+            self._departing = Sensors(settings, settings.dae.expressions(costs.departures))
         self._task: Task | None = None
 
     def _update(
@@ -141,9 +146,7 @@ class MHE(Estimator):
 
     def _extended(self, window: Window | None, sample: Sample, notes: Notes) -> Window:
         if window is None:
-            start = self._settings.variables.value, np.diag(self._settings.spread)
-            start = self._constraints.restored(sample.time, *start, sample.seen)
-            return Window.opened(sample, *start, self._flow)
+            return Window.opened(sample, *self._start(sample), self._flow)
         return window.with_row(sample, self._span(window, -1, sample.time, sample.acted, notes))
 
     def _span(
@@ -198,16 +201,29 @@ class MHE(Estimator):
     def _solved(
         self, window: Window, moves: np.ndarray, departures: np.ndarray
     ) -> tuple[Window, dict[str, Any]]:
-        task = self._task
-        if task is None or task.rows.tobytes() != window.rows.tobytes():
-            task = self._task = Task(self._description, window)
+        if self._task is not None and self._task.rows.tobytes() == window.rows.tobytes():
+            try:
+                return self._solved_by(self._task, window, moves, departures)
+            except SolveError as error:
+                # A task is labelled with its first window's times, so a new one explains a failure.
+                if error.reason == "time_limit":
+                    raise
+        self._task = Task(self._description, window)
+        return self._solved_by(self._task, window, moves, departures)
+
+    def _solved_by(
+        self, task: Task, window: Window, moves: np.ndarray, departures: np.ndarray
+    ) -> tuple[Window, dict[str, Any]]:
         task.write(window, moves, departures)
         is_hurried = self._realtime and len(window.times) > self._length
         effort = _ONE_ITERATION if is_hurried else _CONVERGED
         solution = task.solver.solve(task.guess(window), effort, lambda: task.plain_guess(window))
         if task.problem.is_linear and solution.stats["solver"] == "fast" and not is_hurried:
             # Its one step loses digits where the start is vague and the sensors are sharp.
-            solution = task.solver.solve(solution.point, _CONVERGED)
+            for _ in range(_MOST_POLISHES):
+                last, solution = solution.point, task.solver.solve(solution.point, _CONVERGED)
+                if (abs(solution.point - last) <= 1e-6 * task.problem.nominal).all():
+                    break
         return task.solved(window, solution.point), solution.stats
 
     def _rechecked(self, window: Window, notes: Notes) -> tuple[Window, bool]:
