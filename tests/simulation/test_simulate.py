@@ -268,3 +268,12 @@ def test_a_cascade_that_starts_empty():
     guarded = lambda t, h: rates(t, np.maximum(h, 0))  # noqa: E731
     theirs = solve_ivp(guarded, (0, 3), [0] * 3, "DOP853", times, rtol=1e-12, atol=1e-16).y.T
     assert ours == pytest.approx(theirs, rel=1e-6)
+
+
+def test_a_tank_that_runs_dry_and_fills_again():
+    model = lb.Model()
+    h = model.variable("h", 1.0, bounds=(0, None))
+    model.equation(lb.der(h) == model.input("q") - lb.sqrt(h))
+    refilled = 10 - 2 * (0.9 + np.log(0.1))
+    table = lb.simulate(model, [0, 1, 2, 5, 10, refilled], inputs={"q": {0: 0, 10: 1}}).trajectory
+    assert table["h"].tolist() == pytest.approx([1, 0.25, 0, 0, 0, 0.81], abs=1e-7)

@@ -9,6 +9,8 @@ import numpy as np
 
 from lobatto.models.expressions import pick
 
+_DENSE = 50  # entries in both a row and a column of a Jacobian
+
 
 class Kernel:
     """One kind of stage as functions of the vector (v, x⁻, s).
@@ -29,7 +31,7 @@ class Kernel:
     def derivatives(self) -> ca.Function:
         """The nonzeros of the Jacobian of (G, Y), and then (G, Y)."""
         packed = ca.vertcat(ca.vec(self._jacobian.nz[:]), self.rows)
-        return ca.Function("derivatives", [self.arguments], [packed], {"cse": True})
+        return ca.Function("derivatives", [self.arguments], [packed], _options(packed))
 
     @cached_property
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:
@@ -41,7 +43,7 @@ class Kernel:
         """The nonzeros of the Hessian of μ·(G, Y), from the vector and μ."""
         weights, hessian = self._hessian
         packed = ca.vec(hessian.nz[:])
-        return ca.Function("curvature", [self.arguments, weights], [packed], {"cse": True})
+        return ca.Function("curvature", [self.arguments, weights], [packed], _options(packed))
 
     @cached_property
     def curvature_pattern(self) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +58,15 @@ class Kernel:
 
     @cached_property
     def _jacobian(self) -> ca.SX:
-        return ca.jacobian(self.rows, self._unknowns)
+        pattern = ca.jacobian_sparsity(self.rows, self._unknowns)
+        longest = [
+            np.diff(starts).max(initial=0) for starts in (pattern.colind(), pattern.T.colind())
+        ]
+        if min(longest) < _DENSE:
+            return ca.jacobian(self.rows, self._unknowns)
+        # CasADi would sweep the whole graph once for each of many colours; a row's own is small.
+        rows = [ca.gradient(row, self._unknowns).T for row in ca.vertsplit(self.rows)]
+        return ca.project(ca.vcat(rows), pattern)
 
     @cached_property
     def _hessian(self) -> tuple[ca.SX, ca.SX]:
@@ -80,6 +90,11 @@ class Batch:
                 self._buffer.set_arg(i, array.data)
         if self.output.size:
             self._buffer.set_res(0, self.output.data)
+
+
+def _options(outputs: ca.SX) -> dict[str, bool]:
+    """Merging common subexpressions speeds a small stage up, but takes long for a large one."""
+    return {"cse": outputs.numel() < 1000}
 
 
 def _triplet(matrix: ca.SX) -> tuple[np.ndarray, np.ndarray]:

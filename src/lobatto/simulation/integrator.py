@@ -39,7 +39,7 @@ class Integrator:
     ) -> None:
         self.dae, self._variables, self._hold = dae, variables, hold
         self._elements = method.elements if method else 1
-        self._marcher = Marcher(dae, hold, method, variables.nominal)
+        self._marcher = Marcher(dae, hold, method, variables)
         self.instants = Instants(dae, variables)
 
     def path(self, run: Run) -> Path:

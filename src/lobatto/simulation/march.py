@@ -16,6 +16,7 @@ from lobatto.collocation.mesh import Mesh
 from lobatto.collocation.method import MOST_ELEMENTS, Collocation
 from lobatto.collocation.stage import Stage, Watched
 from lobatto.models.dae import Dae
+from lobatto.models.values import Vector
 from lobatto.simulation.elements import LARGEST_DENSE, Elements, pieces_needed
 
 ACCURATE = Collocation(nodes=6, scheme="radau")
@@ -48,14 +49,15 @@ class Path:
 class Marcher:
     """Integrates one model: on the given mesh by ``method``, or accurately if there is none."""
 
-    def __init__(
-        self, dae: Dae, hold: str, method: Collocation | None, nominal: np.ndarray
-    ) -> None:
+    def __init__(self, dae: Dae, hold: str, method: Collocation | None, variables: Vector) -> None:
         self._adapts, method = method is None, method or ACCURATE
         self.stage = Stage.of(dae, method.scheme, method.nodes, hold, Watched(at_nodes=dae.g))
         self._elements = Elements(self.stage)
         self._widest = _WIDEST_WINDOW if self.stage.nv <= LARGEST_DENSE else 1
-        self._nominal = nominal
+        self._nominal = nominal = variables.nominal
+        self._low, self._high = (
+            side[self.stage.variable] for side in (variables.low, variables.high)
+        )
         # Above index 1, rounding grows as 1/h in some variables, so small values get no finer care.
         self._floor = np.full(len(nominal), 1e-4 if dae.index <= 1 else 1.0)
         self._floor[dae.nx :] = 1.0 if dae.index <= 1 else 1e5
@@ -143,12 +145,21 @@ class Marcher:
                     return v, rows, 0
                 count = int(np.argmin(finite))
                 v, step, sizes = v[:count], step[:count], sizes[:count]
-            v = v + step
+            v = self._kept_inside(v + step, floor)
             settled = sizes <= _NEWTON_TOLERANCE
             converged = len(v) if settled.all() else int(np.argmin(settled))
             if converged == len(v) or (iteration >= 6 and converged):
                 break
         return v, rows, converged
+
+    def _kept_inside(self, v: np.ndarray, floor: np.ndarray) -> np.ndarray:
+        """Values that pass a bound by less than they are accurate, put just inside it. A tank that
+        has run dry then stays so, where its square root would have no value."""
+        beyond = np.maximum(self._low - v, v - self._high)
+        if not (near := (beyond > 0) & (beyond <= 100 * _NEWTON_TOLERANCE * floor)).any():
+            return v
+        inside = 0.01 * _NEWTON_TOLERANCE * floor
+        return np.where(near, np.clip(v, self._low + inside, self._high - inside), v)
 
     def _path(
         self,

@@ -16,10 +16,11 @@ from lobatto._errors import SolveError
 from lobatto.collocation.mesh import Mesh
 from lobatto.collocation.method import Collocation
 from lobatto.collocation.problem import Problem
+from lobatto.collocation.stage import RATE
 from lobatto.simulation.accuracy import spans
 from lobatto.simulation.elements import Elements, pieces_needed
 from lobatto.solvers.outcome import Effort
-from lobatto.solvers.solve import Solver
+from lobatto.solvers.solve import Solver, SolverChoice
 
 REFINABLE = Collocation(nodes=4, scheme="radau")
 
@@ -54,7 +55,7 @@ def first_mesh(chains: list[np.ndarray]) -> Mesh:
 
 
 def refined(
-    build: Build, solved: Solved, solver: str, warnings: list[str], effort: Effort
+    build: Build, solved: Solved, solver: SolverChoice, warnings: list[str], effort: Effort
 ) -> Solved:
     """The solution on a mesh that is fine enough; or on the finest allowed, with a warning."""
     tolerance = max(_TOLERANCE, 10 * effort.tolerance)
@@ -95,7 +96,7 @@ def element_errors(problem: Problem, point: np.ndarray) -> np.ndarray:
     stage, v = problem.stage, problem.stage_values(point)
     states, arguments = v[:, stage.state], problem.filled_arguments(point)
     errors, elements = np.zeros_like(states), Elements(stage, problem.free)
-    chosen = np.flatnonzero(~problem.mesh.is_start)
+    chosen = np.flatnonzero(arguments[:, RATE] > 0)  # a start or a steady state has no error
     with np.errstate(all="ignore"):
         for first in range(0, len(chosen) if stage.dae.nx else 0, _CHUNK):
             some = chosen[first : first + _CHUNK]
@@ -107,8 +108,9 @@ def element_errors(problem: Problem, point: np.ndarray) -> np.ndarray:
 
 
 def _resolved(
-    problem: Problem, coarse: Solved, parent: np.ndarray, name: str, effort: Effort
+    problem: Problem, coarse: Solved, parent: np.ndarray, name: SolverChoice, effort: Effort
 ) -> Solved:
+    coarse.solver.release()
     solver, before = Solver(problem, name), coarse.stats
     solution = solver.solve(
         problem.point_from(coarse.problem, coarse.point, parent),

@@ -25,7 +25,7 @@ from lobatto.simulation.accuracy import discretisation_warning, worst_error
 from lobatto.simulation.instants import consistent_start, require_continuous_states, trajectory
 from lobatto.simulation.integrator import Integrator, Run
 from lobatto.simulation.march import ACCURATE
-from lobatto.solvers.solve import Solver, checked_solver
+from lobatto.solvers.solve import Solver, SolverChoice, checked_solver
 
 _ERROR_THAT_MATTERS = 1e-3
 
@@ -44,7 +44,7 @@ def simulate(
     parameters: Mapping[str, Any] | None = None,
     hold: Hold = "step",
     method: Collocation | None = None,
-    solver: str = "auto",
+    solver: SolverChoice = "auto",
 ) -> Simulation:
     """Every signal of the model at the given times.
 
@@ -127,7 +127,7 @@ def _solve_whole(
     mesh: Mesh,
     hold: str,
     guess: np.ndarray,
-    solver: str,
+    solver: SolverChoice,
     stats: dict[str, Any],
 ) -> np.ndarray:
     """(x, z) at each row, from all the elements as one problem."""

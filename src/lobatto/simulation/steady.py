@@ -23,7 +23,7 @@ from lobatto.models.model import Model, require_model
 from lobatto.models.values import parameter_values, variable_values
 from lobatto.simulation.instants import trajectory
 from lobatto.solvers.diagnosis import NAN_REMEDY, undetermined
-from lobatto.solvers.solve import Solver, checked_solver
+from lobatto.solvers.solve import Solver, SolverChoice, checked_solver
 
 _MOST_STEPS = 120
 
@@ -44,7 +44,7 @@ def steady_state(
     inputs: Mapping[str, Any] | None = None,
     parameters: Mapping[str, Any] | None = None,
     guess: Mapping[str, Any] | None = None,
-    solver: str = "auto",
+    solver: SolverChoice = "auto",
 ) -> SteadyState:
     """The values at which nothing changes. Of several, stable or not, it finds one near ``guess``.
 

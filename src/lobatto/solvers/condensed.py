@@ -7,13 +7,14 @@ left out until a step crosses them: there are many, and few ever matter.
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import lapack
 
 from lobatto.collocation.problem import Problem
 from lobatto.solvers.active_set import ActiveSet
 from lobatto.solvers.convexity import convexified
 from lobatto.solvers.elimination import Elimination
 from lobatto.solvers.evaluation import Evaluator
-from lobatto.solvers.form import ELASTIC, Step, solve_general
+from lobatto.solvers.form import ELASTIC, LEAST_DAMPING, Step, solve_general
 from lobatto.solvers.qp import SLACK, Qp, QpSolution, pieces_at
 from lobatto.solvers.qp_libraries import by_daqp
 
@@ -27,8 +28,17 @@ class Condensed:
         self._problem, self._evaluator = problem, evaluator
         self._elimination = Elimination(problem, evaluator)
         self._active_set = ActiveSet()
+        # The decisions that were at a bound in the last step, and the rows that were at an edge.
+        self._is_fixed, self._edges = np.zeros(problem.nq, bool), np.zeros((0, problem.nq))
         self._watched = np.zeros(0, dtype=int)  # the entries of v whose bounds are in the problem
         self._pieces: np.ndarray | None = None  # of the bands, and then of those bounds
+        # A square of one decision adds only to the diagonal of H, and most squares may be such.
+        combined = problem.squares.rows - len(problem.mesh) * problem.stage.ny
+        entries = problem.combinations.indptr
+        is_single = np.isin(combined, np.flatnonzero(np.diff(entries) == 1))
+        self._single, self._dense = np.flatnonzero(is_single), np.flatnonzero(~is_single)
+        self._single_of = problem.combinations.indices[entries[combined[is_single]]]
+        self._single_by = problem.combinations.data[entries[combined[is_single]]]
 
     def step(self, point: np.ndarray, damping: float, weights: np.ndarray | None) -> Step | None:
         """See ``Form``."""
@@ -80,9 +90,14 @@ class Condensed:
         """H and g, in variables and units that make the diagonal of H about one."""
         problem, nq = self._problem, self._problem.nq
         squares, prices, bands = problem.squares, problem.prices, problem.bands
-        errors = jacobian[squares.rows]
-        errors[:, nq] -= squares.target
-        both = errors.T @ (errors * (2 * squares.weight)[:, None])
+        errors = jacobian[squares.rows[self._dense]]
+        errors[:, nq] -= squares.target[self._dense]
+        both = errors.T @ (errors * (2 * squares.weight[self._dense])[:, None])
+        if len(single := self._single):
+            pull = 2 * squares.weight[single] * self._single_by
+            misses = jacobian[squares.rows[single], nq] - squares.target[single]
+            both.ravel()[:: nq + 2] += np.bincount(self._single_of, pull * self._single_by, nq + 1)
+            both[nq] += np.bincount(self._single_of, pull * misses, nq + 1)
         stiffness = both.diagonal()[:nq] * sizes * sizes
         if len(prices.rows):
             priced = jacobian[prices.rows]
@@ -97,8 +112,7 @@ class Condensed:
             both += self._elimination.curvature(weights)
         hessian = both[:nq, :nq] * (scale[:, None] * (scale / self._unit))
         if weights is not None:
-            solution = self._solution
-            hessian = convexified(hessian, self._edges * scale, solution.bounds != 0)
+            hessian = convexified(hessian, self._edges * scale, self._is_fixed)
         hessian.ravel()[:: nq + 1] += damping
         return hessian, both[nq, :nq] * (scale / self._unit)
 
@@ -118,6 +132,9 @@ class Condensed:
         is_elastic: bool,
     ) -> QpSolution | None:
         bands, nq, scale = self._problem.bands, self._problem.nq, self._scale
+        is_free = len(bands.rows) + len(self._watched) == 0 and nq and not self._is_fixed.any()
+        if is_free and (solution := self._unconstrained(hessian, gradient, room_low, room_high)):
+            return solution
         rows, columns = jacobian[bands.rows], [bands.low, bands.high, bands.below, bands.above]
         if len(watched := self._watched):
             rows = np.vstack([rows, self._elimination.of_unknowns(watched)])
@@ -136,13 +153,31 @@ class Condensed:
         solution = self._solve_scaled(qp, self._is_soft or is_elastic)
         if solution is not None:
             self._edges = rows[abs(solution.rows) == 1, :nq]
+            self._is_fixed = solution.bounds != 0
         return solution
+
+    def _unconstrained(
+        self, hessian: np.ndarray, gradient: np.ndarray, room_low: np.ndarray, room_high: np.ndarray
+    ) -> QpSolution | None:
+        """The step if no bound stops it: one Cholesky factor, in a third of DAQP's time."""
+        nq, none = len(gradient), np.zeros(0)
+        factor, x, failed = lapack.dposv(hessian.T, -gradient, lower=True)
+        x += lapack.dpotrs(factor, LEAST_DAMPING * x, lower=True)[0]  # undoes the least damping
+        change = x * self._scale
+        if failed or not ((room_low[:nq] <= change) & (change <= room_high[:nq])).all():
+            return None
+        self._norms, self._edges = none, np.zeros((0, nq))
+        return QpSolution(x, none, 0 * x, None, np.zeros(0, np.int8), np.zeros(nq, np.int8))
 
     def _solve_scaled(self, qp: Qp, is_soft: bool) -> QpSolution | None:
         if len(qp.g) == 0:
             return _without_freedom(qp)
         bounds = np.subtract(qp.x_high <= SLACK, qp.x_low >= -SLACK, dtype=np.int8)
         if is_soft:
+            # A guess that was shifted along the horizon shows its own pieces; the last are a row off.
+            here = pieces_at(np.zeros(len(qp.low)), qp.low, qp.high, 1e-7)
+            if (solution := self._active_set.solve(qp, here, bounds)) is not None:
+                return solution
             return solve_general(qp, self._active_set, self._pieces, bounds)
         rows = np.zeros(len(qp.low), dtype=np.int8) if self._pieces is None else self._pieces
         return by_daqp(qp, rows, bounds) or solve_general(qp, self._active_set, None, bounds)

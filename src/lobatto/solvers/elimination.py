@@ -13,11 +13,10 @@ from __future__ import annotations
 import numpy as np
 
 from lobatto.collocation.problem import Problem
-from lobatto.solvers.evaluation import Evaluator
+from lobatto.solvers.evaluation import Evaluator, chunks
 from lobatto.solvers.form import SingularError, UnstableError
 
 MOST_GROWTH = 1e4  # its square is lost from the precision of H
-_CHUNK = 1 << 16  # numbers handled at a time, so that long records stay in the processor's cache
 
 
 class Elimination:
@@ -39,8 +38,7 @@ class Elimination:
             columns = np.concatenate([columns, np.full(nv + ny, nv + width - 1)])
             self._places.append((part.stages[:, None] * (nv + ny) + rows) * (nv + width) + columns)
         self._t, self._s = np.zeros((count, nv, width)), np.zeros((count, ny, width))
-        per_chunk = max(1, _CHUNK // max(1, self._blocks[0].size))
-        self._chunks = [slice(first, first + per_chunk) for first in range(0, count, per_chunk)]
+        self._chunks = chunks(count, self._blocks[0].size)
 
         # Z has one more column than (Δq, 1): a perturbation of each chain's first state, to see it grow.
         self._z = np.zeros((count + 1, width, nq + 2))
@@ -70,7 +68,7 @@ class Elimination:
         for chunk in self._chunks:
             blocks, t = self._blocks[chunk], self._t[chunk]
             try:
-                np.negative(np.linalg.solve(blocks[:, :nv, :nv], blocks[:, :nv, nv:]), out=t)
+                self._eliminate(blocks, t)
             except np.linalg.LinAlgError:
                 raise SingularError from None
             np.add(blocks[:, nv:, :nv] @ t, blocks[:, nv:, nv:], out=self._s[chunk])
@@ -86,6 +84,21 @@ class Elimination:
         np.matmul(self._s, self._z[:-1], out=self._of_stages)
         self._combined[:, nq] = self._combined[:, :nq] @ decisions
         return self._jacobian[:, :-1]
+
+    def _eliminate(self, blocks: np.ndarray, t: np.ndarray) -> None:
+        """T. The equations of a jump are explicit, so they are kept out of the factorisation."""
+        stage = self._problem.stage
+        nv, nodes, first = stage.nv, stage.on_nodes, stage.on_instant.start
+        if not stage.jumps:
+            np.negative(np.linalg.solve(blocks[:, :nv, :nv], blocks[:, :nv, nv:]), out=t)
+            return
+        np.negative(np.linalg.solve(blocks[:, nodes, nodes], blocks[:, nodes, nv:]), t[:, nodes])
+        jump = blocks[:, stage.state]
+        np.negative(jump[..., nodes] @ t[:, nodes] + jump[..., nv:], t[:, stage.state])
+        if first < nv:
+            rest = blocks[:, first:nv]
+            right = rest[..., :first] @ t[:, :first] + rest[..., nv:]
+            np.negative(np.linalg.solve(rest[..., first:nv], right), t[:, first:])
 
     def expand(self, ends: np.ndarray) -> np.ndarray:
         """Δv for each stage, given (Δq, 1)."""
@@ -126,13 +139,15 @@ class Elimination:
             rows, columns = part.kernel.curvature_pattern
             used, places = np.unique([rows, columns], return_inverse=True)
             places = places.reshape(2, -1)
-            hessians = np.zeros((len(values), len(used), len(used)))
-            hessians[:, places[0], places[1]] = values
-            along = np.zeros((len(values), len(used), width))
             own = used < nv
-            along[:, own] = self._t[part.stages[:, None], used[own]]
-            along[:, np.flatnonzero(~own), used[~own] - nv] = 1.0
-            z = self._z[part.stages]
-            reduced = along.transpose(0, 2, 1) @ hessians @ along @ z
-            total += z.reshape(-1, len(total)).T @ reduced.reshape(-1, len(total))
+            for some in chunks(len(values), len(used) ** 2):
+                stages = part.stages[some]
+                hessians = np.zeros((len(stages), len(used), len(used)))
+                hessians[:, places[0], places[1]] = values[some]
+                along = np.zeros((len(stages), len(used), width))
+                along[:, own] = self._t[stages[:, None], used[own]]
+                along[:, np.flatnonzero(~own), used[~own] - nv] = 1.0
+                z = self._z[stages]
+                reduced = along.transpose(0, 2, 1) @ hessians @ along @ z
+                total += z.reshape(-1, len(total)).T @ reduced.reshape(-1, len(total))
         return total[:-1, :-1]

@@ -56,13 +56,25 @@ class Evaluator:
         """The size of the terms of each row of (G, Y): Σ |∂row/∂X|·|X|, with X at least nominal."""
         sizes = np.zeros(len(self._store))
         np.maximum(abs(self._point), self.problem.nominal, out=sizes[: len(self._point)])
-        result = np.zeros_like(self.rows)
+        result, width = np.zeros_like(self.rows), self.rows.shape[1]
         for part, output in zip(self.problem.parts, self.derivatives, strict=True):
             rows, columns = part.kernel.pattern
-            terms = abs(output[:, : len(rows)]) * sizes[part.unknowns][:, columns]
-            places = part.stages[:, None] * result.shape[1] + rows
-            result += np.bincount(places.ravel(), terms.ravel(), result.size).reshape(result.shape)
+            for some in chunks(len(output), len(rows)):
+                terms = abs(output[some, : len(rows)]) * sizes[part.unknowns[some]][:, columns]
+                places = np.arange(len(terms))[:, None] * width + rows
+                sums = np.bincount(places.ravel(), terms.ravel(), len(terms) * width)
+                result[part.stages[some]] = sums.reshape(len(terms), width)
         return np.maximum(result, 1e-300)
+
+    def sizes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The same for the flattened G, and for r."""
+        problem, magnitudes = self.problem, self.magnitudes()
+        combined = problem.combinations.shape[1]
+        of_sums = (
+            abs(problem.combinations) @ np.maximum(abs(self._point), problem.nominal)[:combined]
+        )
+        of_equations, of_signals = np.split(magnitudes, [problem.stage.nv], axis=1)
+        return of_equations.ravel(), np.concatenate([of_signals.ravel(), of_sums])
 
     def curvature(self, weights: np.ndarray) -> list[np.ndarray]:
         """For each part, the nonzeros of the Hessians of ``weights``·(G, Y), stage by stage."""
@@ -75,3 +87,9 @@ class Evaluator:
     @cached_property
     def _second(self) -> list[Batch]:
         return [Batch(part.kernel.curvature, len(part.stages)) for part in self.problem.parts]
+
+
+def chunks(count: int, numbers_each: int) -> list[slice]:
+    """``count`` stages in runs that stay in the processor's cache, and need little extra memory."""
+    length = max(1, (1 << 16) // max(1, numbers_each))
+    return [slice(first, first + length) for first in range(0, count, length)]

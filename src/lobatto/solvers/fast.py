@@ -8,6 +8,7 @@ Levenberg-Marquardt damping rises when steps have to be shortened.
 
 from __future__ import annotations
 
+import math
 import time
 
 import numpy as np
@@ -22,7 +23,8 @@ from lobatto.solvers.search import Search, moved
 from lobatto.solvers.stagewise import Stagewise
 
 _MOST_ITERATIONS = 100
-_MOST_ELASTIC = 6  # steps in a row that cannot meet the limits
+_FAR = 100.0  # a step this many times the size of X is in doubt
+_MOST_ELASTIC = 10  # steps in a row that cannot meet the limits
 _LOCAL = 0.1  # a step this small, and half the smallest before it, needs no search
 
 
@@ -90,52 +92,83 @@ class _Run:
         return Outcome(self._point, self._iterations, "not_converged", detail)
 
     def finish(self, form: Form) -> Outcome:
-        problem, evaluator, effort = self._problem, self._evaluator, self._effort
-        search = Search(problem, evaluator)
-        damping, weights, elastic = LEAST_DAMPING, None, 0
-        last = smallest = np.inf
+        """Iterate from the present point to the end, one way or the other."""
+        self._search = Search(self._problem, self._evaluator)
+        self._damping, self._weights = LEAST_DAMPING, self._first_weights()
+        self._smallest = last = np.inf
+        elastic = 0
         while self._iterations < _MOST_ITERATIONS:
-            if time.perf_counter() > effort.deadline:
+            if time.perf_counter() > self._effort.deadline:
                 return Outcome(self._point, self._iterations, "time_limit")
-            point, self._iterations = self._point, self._iterations + 1
+            self._iterations += 1
             report(f"Solving: iteration {self._iterations}")
-            step = form.step(point, damping, weights)
+            step, size = self._step(form)
             if step is None or (elastic := (elastic + 1) * step.is_elastic) > _MOST_ELASTIC:
                 return self.failed("the linearised limits cannot be met")
-            size = (abs(step.change) / np.maximum(abs(point), problem.nominal)).max(initial=0.0)
-            if not np.isfinite(size):
-                raise SingularError
-            rate, last = size / last, size
-            if not step.is_elastic:
-                if (answer := self._answer(step, size, rate, damping)) is not None:
-                    return Outcome(answer, self._iterations)
-                if damping > LEAST_DAMPING and size <= effort.tolerance:
-                    damping = LEAST_DAMPING
-                    continue
-
-            is_slow = rate > 0.25 and search.gain < 0.2 and problem.nq > 0
-            is_local = (
-                size < min(_LOCAL, smallest / 2) and not search.is_on_trust and not step.is_elastic
-            )
-            smallest = min(smallest, size)
-            multipliers = (
-                None if is_local and weights is None and rate <= 0.25 else form.multipliers()
-            )
-            if multipliers is not None and (
-                weights is not None or is_slow or (is_local and problem.nq)
-            ):
-                weights = multipliers[0]
-            if is_local and self._reaches(step):
-                damping = max(damping / 10, LEAST_DAMPING)
-                continue
-            self._point, fraction = search.advance(point, step, multipliers or form.multipliers())
-            if fraction == 0 and (damping > 1 or problem.nq == 0):
+            rate, last = size / last if last else 1.0, size
+            if not step.is_elastic and (answer := self._answer(step, size, rate)) is not None:
+                return Outcome(answer, self._iterations)
+            if not self._advance(form, step, size, rate):
                 return self.failed("no step improves on the last point")
-            if fraction == 1:
-                damping = max(damping / 10, LEAST_DAMPING)
-            elif fraction < 1:
-                damping = max(damping, 1e-5) * min(100.0, 2 / (fraction or 1e-9))
         return self.failed(f"{_MOST_ITERATIONS} iterations were not enough")
+
+    def _first_weights(self) -> np.ndarray | None:
+        """A priced signal has no curvature but its own, so that is used from the start."""
+        problem, count = self._problem, len(self._problem.mesh)
+        of_stages = count * problem.stage.ny
+        if (
+            not len(problem.prices.rows)
+            or problem.prices.rows.min() >= of_stages
+            or problem.is_linear
+        ):
+            return None
+        prices = np.bincount(problem.prices.rows, problem.prices.price, problem.n_signals)
+        return np.hstack(
+            [np.zeros((count, problem.stage.nv)), prices[:of_stages].reshape(count, -1)]
+        )
+
+    def _step(self, form: Form) -> tuple[Step | None, float]:
+        """The next step, and its size relative to X."""
+        problem, size = self._problem, 0.0
+        sizes = np.maximum(abs(self._point), problem.nominal)
+        for _ in range(3):
+            if (step := form.step(self._point, self._damping, self._weights)) is None:
+                break
+            relative = abs(step.change) / sizes
+            before, size = size, float(relative.max(initial=0.0))
+            if not math.isfinite(size):
+                raise SingularError
+            if size < _FAR or size > before / 2 > 0 or problem.is_linear:
+                break
+            # Nothing but the damping may have stopped so long a step. More of it will tell.
+            self._damping = min(
+                self._damping * max(relative[: problem.nq].max(initial=0.0), 1), 1e3
+            )
+        return step, size
+
+    def _advance(self, form: Form, step: Step, size: float, rate: float) -> bool:
+        """Move on along the step, and adapt the damping and the curvature; False if stuck."""
+        search, has_freedom = self._search, self._problem.nq > 0
+        is_safe = not (search.is_on_trust or step.is_elastic)
+        is_local = is_safe and (
+            size < min(_LOCAL, self._smallest / 2) or size <= self._effort.tolerance
+        )
+        self._smallest, multipliers = min(self._smallest, size), None
+        is_slow = rate > 0.25 and (is_local or search.gain < 0.2)
+        if has_freedom and (is_slow or self._weights is not None):
+            multipliers = form.multipliers()
+            self._weights = multipliers[0]
+        if is_local and self._reaches(step):
+            self._damping = max(self._damping / 100, LEAST_DAMPING)
+            return True
+        self._point, fraction = search.advance(self._point, step, multipliers or form.multipliers())
+        if fraction == 0 and (self._damping > 1 or not has_freedom):
+            return False
+        if fraction == 1:
+            self._damping = max(self._damping / 10, LEAST_DAMPING)
+        elif fraction < 1:
+            self._damping = max(self._damping, 1e-5) * min(100.0, 2 / (fraction or 1e-9))
+        return True
 
     def _reaches(self, step: Step) -> bool:
         """Take the full step, unless the problem cannot be evaluated there."""
@@ -146,16 +179,17 @@ class _Run:
         self._evaluator.run(self._point)
         return False
 
-    def _answer(self, step: Step, size: float, rate: float, damping: float) -> np.ndarray | None:
+    def _answer(self, step: Step, size: float, rate: float) -> np.ndarray | None:
         """The solution, if this step shows that it has been reached."""
         problem, effort, point = self._problem, self._effort, self._point
         # While steps shrink by `rate`, all those still to come add up to this.
         remaining = size * rate / (1 - rate) if 0 < rate < 0.5 and size < 1e-3 else size
-        if damping > 1e3 * LEAST_DAMPING:
+        if self._damping > 1e3 * LEAST_DAMPING:
             return None
-        if effort.one_iteration or remaining <= effort.tolerance:
+        if (effort.one_iteration and size < _FAR) or remaining <= effort.tolerance:
             return moved(problem, point, step.change)
-        if self._iterations == 1 and problem.is_linear:
+        # A step far beyond the sizes of X may be along a ray on which the objective has no end.
+        if self._iterations == 1 and size < _FAR**2 and problem.is_linear:
             trial = moved(problem, point, step.change)
             if self._evaluator.run(trial) and self._is_feasible():
                 return trial

@@ -12,8 +12,8 @@ from lobatto._errors import Reason
 from lobatto._progress import report
 from lobatto.collocation.problem import Problem
 from lobatto.solvers.evaluation import Evaluator
-from lobatto.solvers.nlp import Nlp
 from lobatto.solvers.outcome import Effort, Outcome
+from lobatto.solvers.scaled_nlp import ScaledNlp
 
 _OPTIONS = {
     "print_level": 0,
@@ -27,7 +27,7 @@ _OPTIONS = {
     "acceptable_compl_inf_tol": 1e-6,
     "constr_viol_tol": 1e-6,
     "bound_relax_factor": 0.0,  # a bound often guards a square root
-    "check_derivatives_for_naninf": "yes",
+    # Not "check_derivatives_for_naninf": it crashes the process. CasADi makes that check itself.
 }
 
 _FAILURES: dict[str, Reason] = {
@@ -61,7 +61,7 @@ class Ipopt:
     """IPOPT, set up for one problem."""
 
     def __init__(self, problem: Problem) -> None:
-        self._nlp = nlp = Nlp(problem)
+        self._nlp = ScaledNlp(problem)
         self._evaluator, self._clock = Evaluator(problem), _Clock()
         options = {
             "ipopt": _OPTIONS,
@@ -71,23 +71,24 @@ class Ipopt:
             "calc_lam_p": False,
             "no_nlp_grad": True,
             "iteration_callback": self._clock,
-            **nlp.derivatives(),
+            **self._nlp.derivatives,
         }
-        program = {"x": nlp.x, "p": nlp.p, "f": nlp.f, "g": nlp.g}
-        self._solver = ca.nlpsol("ipopt", "ipopt", program, options)
+        self._solver = ca.nlpsol("ipopt", "ipopt", self._nlp.program, options)
 
     def solve(self, point: np.ndarray, effort: Effort) -> Outcome:
         """See ``Backend``."""
         self._clock.deadline = effort.deadline
         with np.errstate(all="ignore"):
             self._evaluator.run(point)
-            found = self._solver(**self._nlp.numbers(point, self._evaluator.signals))
+            numbers, sizes = self._nlp.numbers(point, self._evaluator)
+            found = self._solver(**numbers)
         stats = self._solver.stats()
         status = stats["return_status"]
         if status == "NonIpopt_Exception_Thrown":  # how CasADi reports Ctrl-C
             raise KeyboardInterrupt
         failure = None if status in _SOLVED else _FAILURES.get(status, "not_converged")
-        last = found["x"].full().ravel()[: len(point)]
+        problem = self._evaluator.problem
+        last = np.clip((found["x"].full().ravel() * sizes)[: len(point)], problem.low, problem.high)
         return Outcome(
             last, stats.get("iter_count", 0), failure, f"IPOPT: {status.replace('_', ' ')}"
         )

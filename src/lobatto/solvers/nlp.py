@@ -28,12 +28,12 @@ class Nlp:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         bands, size = problem.bands, len(problem.low)
-        self._soft = np.flatnonzero(np.isfinite(np.concatenate([bands.below, bands.above])))
-        lengths = [size, len(self._soft)]
+        self.soft = np.flatnonzero(np.isfinite(np.concatenate([bands.below, bands.above])))
+        lengths = [size, len(self.soft)]
         self.x = ca.MX.sym("x", sum(lengths))
         point, slacks = _split(self.x, lengths)
         lengths = [problem.arguments.size, *[len(problem.squares.rows)] * 2]
-        lengths += [len(problem.prices.rows), len(self._soft)]
+        lengths += [len(problem.prices.rows), len(self.soft)]
         self.p = ca.MX.sym("p", sum(lengths))
         arguments, target, self._weight, price, self._cost = _split(self.p, lengths)
 
@@ -58,17 +58,17 @@ class Nlp:
         self._constrained = np.concatenate([np.arange(equations), equations + bands.rows])
         count = max(len(bands.rows), 1)
         entries = (
-            np.where(self._soft < count, 1.0, -1.0),
-            (equations + self._soft % count, np.arange(len(self._soft))),
+            np.where(self.soft < count, 1.0, -1.0),
+            (equations + self.soft % count, np.arange(len(self.soft))),
         )
         self._by_slacks = _constant(
-            sparse.csc_matrix(entries, (len(self._constrained), len(self._soft)))
+            sparse.csc_matrix(entries, (len(self._constrained), len(self.soft)))
         )
         self.g = ca.densify(_take(rows, self._constrained) + ca.mtimes(self._by_slacks, slacks))
 
     def numbers(self, point: np.ndarray, signals: np.ndarray) -> dict[str, np.ndarray]:
         """``x0, p, lbx, ubx, lbg, ubg``, from the problem as it stands and a guess with its r."""
-        problem, soft, zeros = self.problem, self._soft, np.zeros(self._equations)
+        problem, soft, zeros = self.problem, self.soft, np.zeros(self._equations)
         bands, squares = problem.bands, problem.squares
         form = SlackForm.of(bands.low, bands.high, bands.below, bands.above)
         values = np.nan_to_num(signals[bands.rows], posinf=0.0, neginf=0.0)
@@ -108,7 +108,7 @@ class Nlp:
         hessian = _assembled(Assembly.of(*hessian_places(problem), (size, size)), values)
         of_squares = ca.mtimes(squared, self._jacobian)
         hessian += ca.mtimes(of_squares.T, ca.mtimes(ca.diag(2 * of_f * self._weight), of_squares))
-        hessian = ca.triu(ca.diagcat(hessian, ca.MX(len(self._soft), len(self._soft))))
+        hessian = ca.triu(ca.diagcat(hessian, ca.MX(len(self.soft), len(self.soft))))
         return {
             "grad_f": ca.Function("grad_f", [self.x, self.p], [self.f, gradient]),
             "jac_g": ca.Function("jac_g", [self.x, self.p], [self.g, jacobian]),

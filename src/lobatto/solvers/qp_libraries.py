@@ -79,7 +79,7 @@ def by_piqp(qp: Qp) -> QpSolution | None:
     nearly = max(
         info.primal_res_rel, info.dual_res_rel, min(info.duality_gap, info.duality_gap_rel)
     )
-    if status != piqp.PIQP_SOLVED and not (status == piqp.PIQP_MAX_ITER_REACHED and nearly < 1e-8):
+    if status != piqp.PIQP_SOLVED and not (status == piqp.PIQP_MAX_ITER_REACHED and nearly < 1e-7):
         return None
     x, y = np.array(result.x[:size]), np.zeros(count)
     y[equal], y[unequal] = result.y[dynamics:], result.z_u - result.z_l

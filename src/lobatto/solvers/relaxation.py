@@ -50,11 +50,12 @@ def relaxed(problem: Problem, point: np.ndarray) -> Relaxation | None:
         return None
     evaluator = Evaluator(problem)
     evaluator.run(point)
-    of_stages = evaluator.magnitudes()[:, problem.stage.nv :].ravel()
-    of_sums = abs(problem.combinations) @ problem.nominal[: problem.combinations.shape[1]]
-    sizes = np.concatenate([of_stages, of_sums])[bands.rows[limits]]
-    sizes = np.concatenate([np.where(sizes > 1e-100, sizes, 1.0), problem.nominal[bounded]])
-    is_sum = np.concatenate([bands.rows[limits] >= len(of_stages), np.zeros(len(bounded), bool)])
+    sizes = evaluator.sizes()[1][bands.rows[limits]]
+    sizes = np.concatenate(
+        [np.where((sizes > 1e-100) & (sizes < np.inf), sizes, 1.0), problem.nominal[bounded]]
+    )
+    first_sum = len(problem.mesh) * problem.stage.ny
+    is_sum = np.concatenate([bands.rows[limits] >= first_sum, np.zeros(len(bounded), bool)])
     weight = np.where(is_sum, 1e4, 1.0) / sizes
 
     combinations = problem.combinations.copy()

@@ -97,7 +97,7 @@ class Search:
         if self._penalty is None:
             # Where the objective is flat the multipliers are zero, and the equations still count.
             sizes = self._evaluator.magnitudes()[:, :nv]
-            self._floor = 1e-6 * (abs(here.objective) or 1.0) / sizes.size / sizes
+            self._floor = 1e-6 * (abs(here.objective) or 1.0) / max(sizes.size, 1) / sizes
         of_equations, of_bands = abs(of_stages[:, :nv]), abs(of_bands)
         of_equations += 0.1 * of_equations.mean(axis=0) + self._floor
         wanted = 1.1 * np.concatenate(
