@@ -94,6 +94,11 @@ class Solver:
         self._evaluator.run(point)
         return self._evaluator
 
+    def release(self) -> None:
+        """Let go of the backends' arrays, which for a long record are most of the memory."""
+        self._backends.clear()
+        self._evaluator = None
+
     def _stats(self, name: str, iterations: int, seconds: float, given_up: str) -> dict[str, Any]:
         stats = {"solver": name, "iterations": iterations, "solve_time": seconds}
         if isinstance(backend := self._backends[name], FastPath):
