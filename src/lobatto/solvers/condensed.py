@@ -18,6 +18,9 @@ from lobatto.solvers.form import ELASTIC, LEAST_DAMPING, Step, solve_general
 from lobatto.solvers.qp import SLACK, Qp, QpSolution, pieces_at
 from lobatto.solvers.qp_libraries import by_daqp
 
+_FAR = 1e12  # an edge this far from a row's value, in its own size, is as good as none
+_ONE = np.ones(1)
+
 
 class Condensed:
     """The condensed form of one problem. It remembers the pieces of its last step."""
@@ -142,9 +145,14 @@ class Condensed:
             more = [room_low[nq + watched], room_high[nq + watched], hard, hard]
             columns = [np.concatenate(pair) for pair in zip(columns, more, strict=True)]
         matrix, values = rows[:, :nq] * scale, rows[:, nq]
-        # A row that no decision moves keeps the size of its own value, so that rounding is no miss.
-        self._norms = norms = abs(matrix).sum(axis=1) + 1e-4 * abs(values) + 1e-100
-        low, high = (columns[0] - values) / norms, (columns[1] - values) / norms
+        low, high = columns[0] - values, columns[1] - values
+        # A row that no decision moves takes its size from its value and its miss.
+        unmoved = 1e-4 * (abs(values) + np.maximum(np.maximum(low, -high), 0.0)) + 1e-100
+        self._norms = norms = abs(matrix).sum(axis=1) + unmoved
+        low, high = (
+            np.where(low > -_FAR * norms, low / norms, -np.inf),
+            np.where(high < _FAR * norms, high / norms, np.inf),
+        )
         below, above = columns[2] * (norms / self._unit), columns[3] * (norms / self._unit)
         if is_elastic:
             below, above = np.minimum(below, ELASTIC), np.minimum(above, ELASTIC)
@@ -181,9 +189,6 @@ class Condensed:
             return solve_general(qp, self._active_set, self._pieces, bounds)
         rows = np.zeros(len(qp.low), dtype=np.int8) if self._pieces is None else self._pieces
         return by_daqp(qp, rows, bounds) or solve_general(qp, self._active_set, None, bounds)
-
-
-_ONE = np.ones(1)
 
 
 def _without_freedom(qp: Qp) -> QpSolution | None:

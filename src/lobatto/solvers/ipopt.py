@@ -27,6 +27,7 @@ _OPTIONS = {
     "acceptable_compl_inf_tol": 1e-6,
     "constr_viol_tol": 1e-6,
     "bound_relax_factor": 0.0,  # a bound often guards a square root
+    "mumps_permuting_scaling": 0,  # with its default, MUMPS can loop for ever on a stiff model
     # Not "check_derivatives_for_naninf": it crashes the process. CasADi makes that check itself.
 }
 
@@ -88,6 +89,11 @@ class Ipopt:
             raise KeyboardInterrupt
         failure = None if status in _SOLVED else _FAILURES.get(status, "not_converged")
         problem = self._evaluator.problem
+        if (
+            status == "Search_Direction_Becomes_Too_Small"
+            and stats["iterations"]["inf_pr"][-1] < 1e-10
+        ):
+            failure = None  # it is as near as the arithmetic allows
         last = np.clip((found["x"].full().ravel() * sizes)[: len(point)], problem.low, problem.high)
         return Outcome(
             last, stats.get("iter_count", 0), failure, f"IPOPT: {status.replace('_', ' ')}"

@@ -14,6 +14,7 @@ from scipy import sparse
 from lobatto.collocation.terms import SlackForm
 from lobatto.solvers.qp import Qp, QpSolution, pieces_at
 
+_SHORT_ROWS = 40
 _ACTIVE, _ACTIVE_AT_LOW, _EQUALITY = 1, 3, 5
 _SENSES = np.array([0, _ACTIVE, _ACTIVE, _ACTIVE_AT_LOW, _ACTIVE_AT_LOW], dtype=np.intc)
 
@@ -63,6 +64,9 @@ def by_piqp(qp: Qp) -> QpSolution | None:
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-11
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-11
     solver.settings.max_iter = 80
+    if qp.E is not None and qp.E.nnz < _SHORT_ROWS * dynamics:
+        # H is zero for most of v. Left as they are, long chains of equations then stall PIQP.
+        solver.settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_eq_cond
     solver.setup(
         _padded(qp.H, total, total),
         np.concatenate([qp.g, form.cost[used]]),
