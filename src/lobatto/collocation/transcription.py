@@ -31,18 +31,21 @@ class _Table:
     """Rows of numbers, added in labelled blocks."""
 
     def __init__(self, columns: int) -> None:
-        self._blocks: list[list[np.ndarray]] = [[np.zeros(0)] * columns]
+        self._blocks = [np.zeros((columns, 0))]
         self._edges = [0]
         self._labels: list[tuple[Any, np.ndarray | None]] = []
 
     def add(self, *columns: ArrayLike, label: Any = "", times: np.ndarray | None = None) -> slice:
-        self._blocks.append([np.ravel(each) for each in np.broadcast_arrays(*columns)])
+        block = np.empty((len(columns), *np.broadcast(*columns).shape))
+        for i, each in enumerate(columns):
+            block[i] = each
+        self._blocks.append(block.reshape(len(columns), -1))
         self._edges.append(self._edges[-1] + len(self._blocks[-1][0]))
         self._labels.append((label, None if times is None else np.ravel(times)))
         return slice(*self._edges[-2:])
 
     def columns(self) -> list[np.ndarray]:
-        return [np.concatenate(each, dtype=float) for each in zip(*self._blocks, strict=True)]
+        return list(np.hstack(self._blocks))
 
     def terms(self) -> list[np.ndarray]:
         rows, *numbers = self.columns()

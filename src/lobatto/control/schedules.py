@@ -43,6 +43,8 @@ def checked_setting(setting: Any, what: str, least: float = -math.inf, open_: bo
     """A setting as a float, an array, a ``Series`` or a function. ``open_`` allows None and ±∞."""
     if setting is None and open_:
         return None
+    if type(setting) in (int, float) and least <= setting and math.isfinite(setting):
+        return float(setting)
     if callable(setting):
         return setting
     if isinstance(setting, (Real, str)) or setting is None or getattr(setting, "shape", None) == ():
@@ -82,12 +84,12 @@ def _values(values: Any, what: str, least: float, open_: bool) -> np.ndarray:
 
 def require_ordered(low: Any, high: Any, what: str) -> None:
     """Raise if two checked settings are numbers or lists, and ``low`` is anywhere above ``high``."""
-    if not all(isinstance(side, (float, np.ndarray)) for side in (low, high)):
+    if not (isinstance(low, (float, np.ndarray)) and isinstance(high, (float, np.ndarray))):
         return
-    if np.ndim(low) and np.ndim(high) and len(low) != len(high):
+    if isinstance(low, np.ndarray) and isinstance(high, np.ndarray) and len(low) != len(high):
         raise ModelError(f"{what} have {len(low)} and {len(high)} values.")
-    low, high = np.broadcast_arrays(np.atleast_1d(low), np.atleast_1d(high))
-    if (crossed := low > high).any():
+    if np.count_nonzero(crossed := low > high):
+        low, high = np.broadcast_arrays(np.atleast_1d(low), np.atleast_1d(high))
         at = int(np.argmax(crossed))
         place = f" at entry {at}" if len(low) > 1 else ""
         raise ModelError(f"{what} are upside down{place}: {low[at]:g} is above {high[at]:g}.")
@@ -108,14 +110,15 @@ class Schedule:
         self.given, self._horizon, self._what, self._hold = setting, horizon, what, hold
         self._least, self._is_open = least, default is not None
         checked = checked_setting(setting, what, least, self._is_open)
-        self._setting = default if checked is None else checked
+        self._setting: Any = default if checked is None else checked
         self.slides = callable(checked) or isinstance(checked, Series)
         if isinstance(checked, np.ndarray) and len(checked) != len(horizon):
             raise ModelError(
                 f"{what} has {len(checked)} values, but the horizon has {len(horizon)} times."
             )
         if not self.slides:
-            self._fixed = np.broadcast_to(self._setting, horizon.shape)
+            self._fixed = np.empty(len(horizon))
+            self._fixed[:] = self._setting
 
     def anchored(self, now: float) -> Schedule:
         """With a list tied to the horizon that begins ``now``, so that later ones slide along it."""

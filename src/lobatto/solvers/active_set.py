@@ -30,7 +30,7 @@ class ActiveSet:
     """Remembers the ordering that makes a sparse problem's linear system banded."""
 
     def __init__(self) -> None:
-        self._order = np.zeros(0, dtype=int)
+        self._order, self._widest = np.zeros(0, dtype=int), 0
 
     def solve(self, qp: Qp, rows: np.ndarray, bounds: np.ndarray) -> QpSolution | None:
         """The optimum, if it is reached from these pieces."""
@@ -46,9 +46,7 @@ class ActiveSet:
                 return None
             rows = _next(rows, qp.A @ solution.x, solution.y, qp.low, qp.high, qp.below, qp.above)
             bounds = _next(bounds, solution.x, solution.z, qp.x_low, qp.x_high, np.inf, np.inf)
-            wrong = np.count_nonzero(rows != solution.rows) + np.count_nonzero(
-                bounds != solution.bounds
-            )
+            wrong = int((rows != solution.rows).sum() + (bounds != solution.bounds).sum())
             if wrong == 0:
                 return solution
             patience -= wrong >= fewest

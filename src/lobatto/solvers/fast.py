@@ -24,7 +24,7 @@ from lobatto.solvers.stagewise import Stagewise
 
 _MOST_ITERATIONS = 100
 _FAR = 100.0  # a step this many times the size of X is in doubt
-_MOST_ELASTIC = 10  # steps in a row that cannot meet the limits
+_MOST_PARTIAL = 10  # steps in a row that cannot meet the limits
 _LOCAL = 0.1  # a step this small, and half the smallest before it, needs no search
 
 
@@ -96,17 +96,17 @@ class _Run:
         self._search = Search(self._problem, self._evaluator)
         self._damping, self._weights = LEAST_DAMPING, self._first_weights()
         self._smallest = last = np.inf
-        elastic = 0
+        partial = 0
         while self._iterations < _MOST_ITERATIONS:
             if time.perf_counter() > self._effort.deadline:
                 return Outcome(self._point, self._iterations, "time_limit")
             self._iterations += 1
             report(f"Solving: iteration {self._iterations}")
             step, size = self._step(form)
-            if step is None or (elastic := (elastic + 1) * step.is_elastic) > _MOST_ELASTIC:
-                return self.failed("the linearised limits cannot be met")
+            if step is None or (partial := (partial + 1) * step.is_partial) > _MOST_PARTIAL:
+                return self.failed("the linearised problem cannot be solved")
             rate, last = size / last if last else 1.0, size
-            if not step.is_elastic and (answer := self._answer(step, size, rate)) is not None:
+            if not step.is_partial and (answer := self._answer(step, size, rate)) is not None:
                 return Outcome(answer, self._iterations)
             if not self._advance(form, step, size, rate):
                 return self.failed("no step improves on the last point")
@@ -149,7 +149,7 @@ class _Run:
     def _advance(self, form: Form, step: Step, size: float, rate: float) -> bool:
         """Move on along the step, and adapt the damping and the curvature; False if stuck."""
         search, has_freedom = self._search, self._problem.nq > 0
-        is_safe = not (search.is_on_trust or step.is_elastic)
+        is_safe = not (search.is_on_trust or step.is_partial)
         is_local = is_safe and (
             size < min(_LOCAL, self._smallest / 2) or size <= self._effort.tolerance
         )

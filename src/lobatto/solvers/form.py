@@ -25,11 +25,12 @@ class UnstableError(Exception):
 
 @dataclass(eq=False)
 class Step:
-    """A change of X, and the signals that the linearised problem expects after it."""
+    """A change of X, and the signals that the linearised problem expects after it. A *partial* one
+    misses some of that problem's limits, or its optimum, and so cannot be the last."""
 
     change: np.ndarray
     signals: np.ndarray
-    is_elastic: bool
+    is_partial: bool
 
 
 class Form(Protocol):

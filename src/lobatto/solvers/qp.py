@@ -38,7 +38,8 @@ class Qp:
 
 @dataclass(eq=False)
 class QpSolution:
-    """x, its multipliers, and the pieces that the rows and the variables are on."""
+    """x, its multipliers, and the pieces that the rows and the variables are on. A *rough* one
+    is feasible, but not quite optimal."""
 
     x: np.ndarray
     y: np.ndarray
@@ -46,6 +47,7 @@ class QpSolution:
     lam: np.ndarray | None
     rows: np.ndarray
     bounds: np.ndarray
+    is_rough: bool = False
 
 
 def pieces_at(values: np.ndarray, low: np.ndarray, high: np.ndarray, near: Any) -> np.ndarray:
@@ -53,3 +55,8 @@ def pieces_at(values: np.ndarray, low: np.ndarray, high: np.ndarray, near: Any) 
     over = np.add(values >= high - near, values > high + near, dtype=np.int8)
     under = np.add(values <= low + near, values < low - near, dtype=np.int8)
     return np.where(over > 0, over, -under)
+
+
+def pieces_here(qp: Qp) -> np.ndarray:
+    """The rows' pieces at x = 0. After a shift along the horizon, the last step's are a row off."""
+    return pieces_at(np.zeros(len(qp.low)), qp.low, qp.high, 1e-7)

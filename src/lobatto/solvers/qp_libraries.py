@@ -80,16 +80,23 @@ def by_piqp(qp: Qp) -> QpSolution | None:
     )
     status, result = solver.solve(), solver.result
     info = result.info
-    nearly = max(
-        info.primal_res_rel, info.dual_res_rel, min(info.duality_gap, info.duality_gap_rel)
-    )
-    if status != piqp.PIQP_SOLVED and not (status == piqp.PIQP_MAX_ITER_REACHED and nearly < 1e-7):
+    gap = max(info.dual_res_rel, min(info.duality_gap, info.duality_gap_rel))
+    is_usable = status == piqp.PIQP_MAX_ITER_REACHED and info.primal_res_rel < 1e-6 and gap < 1e-2
+    if status != piqp.PIQP_SOLVED and not is_usable:
         return None
     x, y = np.array(result.x[:size]), np.zeros(count)
     y[equal], y[unequal] = result.y[dynamics:], result.z_u - result.z_l
     z = (result.z_bu - result.z_bl)[:size]
     lam = np.array(result.y[:dynamics])
-    return QpSolution(x, y, z, lam, _row_pieces(qp, x, y), _bound_pieces(qp, x, z))
+    return QpSolution(
+        x,
+        y,
+        z,
+        lam,
+        _row_pieces(qp, x, y),
+        _bound_pieces(qp, x, z),
+        max(gap, info.primal_res_rel) > 1e-8,
+    )
 
 
 def _padded(matrix: sparse.spmatrix | np.ndarray, rows: int, columns: int) -> sparse.csc_matrix:

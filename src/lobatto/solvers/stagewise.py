@@ -17,26 +17,28 @@ from lobatto.solvers.active_set import ActiveSet
 from lobatto.solvers.evaluation import Evaluator
 from lobatto.solvers.form import ELASTIC, Step, solve_general
 from lobatto.solvers.patterns import Assembly, hessian_places, jacobian_places, jacobian_values
-from lobatto.solvers.qp import SLACK, Qp, QpSolution
+from lobatto.solvers.qp import SLACK, Qp, QpSolution, pieces_here
 
 
 class _Rows:
     """Some rows of the Jacobian of (G, r), with the columns scaled and each row of size one."""
 
-    def __init__(self, whole: Assembly, rows: np.ndarray) -> None:
+    def __init__(self, whole: Assembly, rows: np.ndarray, first_signal: int) -> None:
         numbered = whole.pattern.copy()
         numbered.data = np.arange(1.0, numbered.nnz + 1)
-        self.matrix = numbered.tocsr()[rows]
+        self.matrix, self.signals = numbered.tocsr()[rows], rows - first_signal
         self._mixing = whole.mixing[self.matrix.data.astype(int) - 1]
         self.row = np.repeat(np.arange(len(rows)), np.diff(self.matrix.indptr))
+        self.norms = np.ones(len(rows))
 
     def update(self, values: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """Take in new values; returns what each row was divided by."""
-        entries = (self._mixing @ values) * sizes[self.matrix.indices]
-        norms = np.bincount(self.row, abs(entries), self.matrix.shape[0]).astype(float)
-        norms[norms == 0] = 1.0
-        self.matrix.data[:] = entries / norms[self.row]
-        return norms
+        """Take in new values; returns ``norms``, which each row was divided by."""
+        if len(self.row):
+            entries = (self._mixing @ values) * sizes[self.matrix.indices]
+            self.norms[:] = np.bincount(self.row, abs(entries), len(self.norms))
+            self.norms[self.norms == 0] = 1.0
+            self.matrix.data[:] = entries / self.norms[self.row]
+        return self.norms
 
 
 class Stagewise:
@@ -48,9 +50,9 @@ class Stagewise:
         self._problem, self._evaluator = problem, evaluator
         size, equations = len(problem.low), evaluator.residuals.size
         whole = Assembly.of(*jacobian_places(problem), (equations + problem.n_signals, size))
-        self._equations = _Rows(whole, np.arange(equations))
+        self._equations = _Rows(whole, np.arange(equations), equations)
         self._squares, self._prices, self._bands = (
-            _Rows(whole, equations + terms.rows)
+            _Rows(whole, equations + terms.rows, equations)
             for terms in (problem.squares, problem.prices, problem.bands)
         )
         self._normal = _normal_product(self._squares, problem.nq)
@@ -64,6 +66,8 @@ class Stagewise:
         qp = self._qp(point, sizes, damping)
         bounds = np.subtract(qp.x_high <= SLACK, qp.x_low >= -SLACK, dtype=np.int8)
         solution = None if weights is None else self._with_curvature(qp, weights, sizes, bounds)
+        if solution is None and problem.bands.steepness().any():
+            solution = self._active_set.solve(qp, pieces_here(qp), bounds)
         solution = solution or solve_general(qp, self._active_set, self._pieces, bounds)
         if is_elastic := solution is None:
             qp.x_low[problem.nq :], qp.x_high[problem.nq :] = -np.inf, np.inf
@@ -72,24 +76,20 @@ class Stagewise:
         if solution is None:
             return None
         self._solution, self._pieces = solution, solution.rows
-        self._signals = self._evaluator.signals.copy()
-        for terms, rows, norms in zip(
-            (problem.squares, problem.prices, problem.bands),
-            (self._squares, self._prices, self._bands),
-            self._norms[1:],
-            strict=True,
-        ):
-            self._signals[terms.rows] = (
-                self._evaluator.signals[terms.rows] + rows.matrix @ solution.x * norms
-            )
-        return Step(solution.x * sizes, self._signals, is_elastic)
+        before, self._signals = self._evaluator.signals, self._evaluator.signals.copy()
+        for rows in (self._squares, self._prices, self._bands):
+            if len(rows.signals):
+                self._signals[rows.signals] = (
+                    before[rows.signals] + rows.matrix @ solution.x * rows.norms
+                )
+        return Step(solution.x * sizes, self._signals, is_elastic or solution.is_rough)
 
     def multipliers(self) -> tuple[np.ndarray, np.ndarray]:
         """See ``Form``."""
         problem, solution, count = self._problem, self._solution, len(self._problem.mesh)
-        of_bands = solution.y * self._unit / self._norms[3]
+        of_bands = solution.y * self._unit / self._bands.norms
         of_signals = problem.slopes(self._signals, of_bands)[: count * problem.stage.ny]
-        of_equations = self._unit / self._norms[0] * solution.lam
+        of_equations = self._unit / self._equations.norms * np.asarray(solution.lam)
         return np.hstack([of_equations.reshape(count, -1), of_signals.reshape(count, -1)]), of_bands
 
     def _qp(self, point: np.ndarray, sizes: np.ndarray, damping: float) -> Qp:
@@ -101,16 +101,15 @@ class Stagewise:
             evaluator.signals,
         )
         values = jacobian_values(problem, evaluator.derivatives)
-        self._norms = [
+        of_equations, of_squares, of_prices, of_bands = (
             rows.update(values, sizes)
             for rows in (self._equations, self._squares, self._prices, self._bands)
-        ]
-        of_equations, of_squares, of_prices, of_bands = self._norms
+        )
         stiffness = 2 * squares.weight * of_squares**2
         steepness = np.concatenate(
             [stiffness, abs(prices.price) * of_prices, bands.steepness() * of_bands]
         )
-        self._unit = unit = float(steepness.sum()) / max(np.count_nonzero(steepness), 1) or 1.0
+        self._unit = unit = float(steepness.sum()) / max(int(np.count_nonzero(steepness)), 1) or 1.0
 
         assembly, first, second = self._normal
         entries = self._squares.matrix.data
