@@ -64,6 +64,9 @@ class Result(CopiedOnRead):
 
         return plot(self, path, signals)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_solved": None}  # a problem holds symbols, which do not pickle
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of {self.model.name!r}: {self._summary()}>"
 

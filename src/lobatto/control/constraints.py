@@ -8,6 +8,8 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from lobatto._checks import number
 from lobatto._errors import ModelError
@@ -39,7 +41,7 @@ class Constraint:
     weight: float
     label: str
 
-    def impose(self, task: Transcription, rows: np.ndarray, times: np.ndarray) -> None:
+    def impose(self, task: Transcription, rows: np.ndarray, times: np.ndarray | None) -> None:
         """Add it to a task, in which its residual is the signals at ``rows``."""
         if np.isinf(self.weight):
             task.limit(rows, 0.0, self.high, self.label, times)
@@ -89,22 +91,17 @@ class Cost:
         dae.function("cost", [cost])
         symbols = column([dae.dx, dae.x, dae.z, dae.u])
         hessian, gradient = ca.hessian(cost, symbols)
-        if hessian.nnz() == 0 or not hessian.is_constant() or _has_switch(dae, cost):
+        if hessian.is_zero() or not hessian.is_constant() or _has_switch(dae, cost):
             return Cost(ca.SX(0, 1), cost)
-        values, vectors = np.linalg.eigh(ca.evalf(hessian).full())
-        if values[0] < -1e-12 * values[-1]:
+        if (factors := _factors(ca.evalf(hessian).sparse())) is None:
             return Cost(ca.SX(0, 1), cost)
-        values, vectors = (
-            values[values > 1e-12 * values[-1]],
-            vectors[:, values > 1e-12 * values[-1]],
-        )
+        root, inverse = factors
         at_zero, slope = ca.substitute([cost, gradient], [symbols], [ca.SX.zeros(symbols.shape)])
-        # ½·wᵀHw + gᵀw + c, with the part of g that H reaches taken into the squares.
-        along = ca.mtimes(vectors.T, slope)
-        squared = ca.mtimes(ca.sparsify(ca.DM(vectors.T)), symbols) + along / values
-        across = slope - ca.mtimes(vectors, along)
-        rest = at_zero + ca.dot(across, symbols) - ca.dot(along, along / values) / 2
-        return Cost(squared * np.sqrt(values / 2), rest)
+        # ½·wᵀRᵀRw + gᵀw + c, with the part of g that R reaches taken into the squares.
+        along = ca.mtimes(inverse, slope)
+        across = slope - ca.mtimes(root.T, along)
+        rest = at_zero + ca.dot(across, symbols) - ca.sumsqr(along) / 2
+        return Cost(ca.densify(ca.mtimes(root, symbols) + along) / np.sqrt(2), ca.densify(rest))
 
     @property
     def expressions(self) -> ca.SX:
@@ -123,6 +120,45 @@ class Cost:
 def checked_cost(model: Model, cost: Any) -> ca.SX:
     """A user's cost as one expression, or none."""
     return ca.SX(0, 1) if cost is None else model._own(as_expression(cost)).sum().sx
+
+
+def _factors(hessian: sparse.csc_matrix) -> tuple[ca.DM, ca.DM] | None:
+    """R with H = RᵀR, and a left inverse of Rᵀ; None if H is indefinite.
+
+    Each connected block is scaled to a unit diagonal first, so that no term is lost for its units.
+    """
+    count, block = csgraph.connected_components(hessian, directed=False)
+    diagonal, entries, rank = hessian.diagonal(), [], 0
+    for members in (np.flatnonzero(block == each) for each in range(count)):
+        if len(members) == 1 and diagonal[members[0]] == 0:
+            continue
+        if (diagonal[members] <= 0).any():
+            return None
+        sizes = np.sqrt(diagonal[members])
+        scaled = (
+            hessian[members][:, members].toarray() / np.outer(sizes, sizes)
+            if len(members) > 1
+            else np.eye(1)
+        )
+        values, vectors = np.linalg.eigh(scaled)
+        if values[0] < -1e-13 * values[-1]:
+            return None
+        for value, vector in zip(values, vectors.T, strict=True):
+            if value > 1e-14 * values[-1]:
+                entries.append(
+                    [
+                        np.full(len(members), rank),
+                        members,
+                        vector * sizes * value**0.5,
+                        vector / sizes / value**0.5,
+                    ]
+                )
+                rank += 1
+    rows, columns, *both = (np.concatenate(each).tolist() for each in zip(*entries, strict=True))
+    root, inverse = (
+        ca.DM.triplet(rows, columns, ca.DM(each), rank, len(diagonal)) for each in both
+    )
+    return root, inverse
 
 
 def _has_switch(dae: Dae, cost: ca.SX) -> bool:

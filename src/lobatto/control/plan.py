@@ -13,6 +13,7 @@ from lobatto.control.design import Design, Situation
 from lobatto.control.planner import Planner
 from lobatto.models.model import Model
 from lobatto.simulation.accuracy import discretisation_warning, worst_error
+from lobatto.simulation.elements import LARGEST_DENSE
 from lobatto.simulation.instants import Instants, trajectory
 from lobatto.simulation.refinement import element_errors
 
@@ -89,12 +90,21 @@ class Planned:
         """A warning if the method's error matters to the predictions.
 
         Both the elements' own estimates and a simulation must say so: the first are on the safe
-        side, and the second exaggerates for an unstable plant.
+        side, and the second exaggerates for an unstable plant. For a large model a simulation would
+        take longer than the solve, so one element's estimate alone has to be well over the mark.
         """
         planner, design = self.planner, self.design
         problem, dae = planner.problem, design.model._dae
-        if element_errors(problem, self.point).sum(axis=0).max(initial=0.0) <= _ERROR_THAT_MATTERS:
+        errors = element_errors(problem, self.point)
+        if errors.sum(axis=0).max(initial=0.0) <= _ERROR_THAT_MATTERS:
             return []
+        if problem.stage.nv > LARGEST_DENSE and errors.max() > 3 * _ERROR_THAT_MATTERS:
+            stage, state = divmod(int(errors.argmax()), dae.nx)
+            estimate = (
+                f"{dae.states[state]} may be off by {100 * errors.max():.2g} % of its range "
+                f"at t = {problem.mesh.end_times[stage]:g}"
+            )
+            return [discretisation_warning(design.method, design.hold, estimate, refinable=False)]
         accurate, effect = planner.simulated(self.situation, self.point), None
         if accurate is not None:
             ours, nominal = (
