@@ -34,14 +34,17 @@ class ActiveSet:
 
     def solve(self, qp: Qp, rows: np.ndarray, bounds: np.ndarray) -> QpSolution | None:
         """The optimum, if it is reached from these pieces."""
-        system = _Dense(qp) if qp.E is None else self._banded(qp)
-        if system is None:
-            return None
+        system: _Dense | _Banded | None = None
         rows = _possible(rows, qp.low, qp.high, qp.below, qp.above)
         bounds = _possible(bounds, qp.x_low, qp.x_high, np.inf, np.inf)
         fewest, patience = len(rows) + len(bounds) + 1, 2
         for _ in range(_MOST_TRIES):
-            solution = _on_pieces(qp, system, rows, bounds)
+            # More equations than unknowns make the banded system singular; it is dear to find out.
+            held = np.count_nonzero(abs(rows) == 1) + np.count_nonzero(bounds)
+            if qp.E is not None and held + qp.E.shape[0] > len(qp.g):
+                return None
+            system = system or (_Dense(qp) if qp.E is None else self._banded(qp))
+            solution = system and _on_pieces(qp, system, rows, bounds)
             if solution is None:
                 return None
             rows = _next(rows, qp.A @ solution.x, solution.y, qp.low, qp.high, qp.below, qp.above)

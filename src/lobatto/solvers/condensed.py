@@ -131,10 +131,9 @@ class Condensed:
         if len(qp.g) == 0:
             return _without_freedom(qp)
         if has_corners:
-            solution = self._active_set.solve(qp, pieces_here(qp), bounds)
-            return solution or solve_general(qp, self._active_set, self._pieces, bounds)
+            return solve_general(qp, self._active_set, [pieces_here(qp), self._pieces], bounds)
         rows = np.zeros(len(qp.low), dtype=np.int8) if self._pieces is None else self._pieces
-        return by_daqp(qp, rows, bounds) or solve_general(qp, self._active_set, None, bounds)
+        return by_daqp(qp, rows, bounds) or solve_general(qp, self._active_set, [], bounds)
 
 
 def _with_bounds_held(

@@ -46,10 +46,12 @@ class Form(Protocol):
 
 
 def solve_general(
-    qp: Qp, active_set: ActiveSet, rows: np.ndarray | None, bounds: np.ndarray
+    qp: Qp, active_set: ActiveSet, guesses: list[np.ndarray | None], bounds: np.ndarray
 ) -> QpSolution | None:
-    """From the guessed pieces if that works; else by interior point, made exact by its pieces."""
-    solution = None if rows is None else active_set.solve(qp, rows, bounds)
-    if solution is None and (rough := by_piqp(qp)) is not None:
-        solution = active_set.solve(qp, rough.rows, rough.bounds) or rough
-    return solution
+    """From a guess of the rows' pieces if one works; else by interior point, made exact by the
+    pieces that it ends on."""
+    for rows in {each.tobytes(): each for each in guesses if each is not None}.values():
+        if solution := active_set.solve(qp, rows, bounds):
+            return solution
+    rough = by_piqp(qp)
+    return rough and (active_set.solve(qp, rough.rows, rough.bounds) or rough)

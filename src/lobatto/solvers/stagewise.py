@@ -66,13 +66,13 @@ class Stagewise:
         qp = self._qp(point, sizes, damping)
         bounds = np.subtract(qp.x_high <= SLACK, qp.x_low >= -SLACK, dtype=np.int8)
         solution = None if weights is None else self._with_curvature(qp, weights, sizes, bounds)
-        if solution is None and problem.bands.steepness().any():
-            solution = self._active_set.solve(qp, pieces_here(qp), bounds)
-        solution = solution or solve_general(qp, self._active_set, self._pieces, bounds)
+        solution = solution or solve_general(
+            qp, self._active_set, [pieces_here(qp), self._pieces], bounds
+        )
         if is_elastic := solution is None:
             qp.x_low[problem.nq :], qp.x_high[problem.nq :] = -np.inf, np.inf
             qp.below, qp.above = np.minimum(qp.below, ELASTIC), np.minimum(qp.above, ELASTIC)
-            solution = solve_general(qp, self._active_set, None, bounds)
+            solution = solve_general(qp, self._active_set, [], bounds)
         if solution is None:
             return None
         self._solution, self._pieces = solution, solution.rows
