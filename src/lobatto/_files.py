@@ -12,10 +12,15 @@ from typing import BinaryIO
 from lobatto._errors import DataError
 
 
+def expanded(path: str | os.PathLike[str]) -> Path:
+    """``path`` with a leading ``~`` as the home folder."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111 - Path's raises on Excel's "~$run.xlsx"
+
+
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A binary stream that replaces ``path`` when the block ends, and only if it ends well."""
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(expanded(path)))
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
         with draft.open("xb") as stream:

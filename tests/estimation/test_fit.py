@@ -5,12 +5,12 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from plants import lag, pendulum
 from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares, linprog, lsq_linear
 
 import lobatto as lb
 from lobatto.solvers import fast, ipopt
-from plants import lag, pendulum
 
 # What a fit says of its own uncertainty is tested elsewhere; these tests read ``fit.warnings``.
 pytestmark = pytest.mark.filterwarnings("ignore::lobatto.LobattoWarning")

@@ -8,9 +8,9 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from plants import PUBLISHED_SQUARED, TANK_PARAMETERS
 
 import lobatto as lb
-from plants import PUBLISHED_SQUARED, TANK_PARAMETERS
 
 # Real residuals are correlated, and the paper's settings are coarse: both are rightly warned of.
 pytestmark = pytest.mark.filterwarnings("ignore::lobatto.LobattoWarning")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import Any, Literal
 
 import numpy as np
@@ -37,7 +38,7 @@ def slopes_after(times: np.ndarray, values: np.ndarray, firsts: ArrayLike = (0,)
     """
     slopes = np.zeros_like(values)
     edges = [*np.asarray(firsts), len(times)]
-    for first, stop in zip(edges, edges[1:], strict=False):
+    for first, stop in pairwise(edges):
         if stop - first > 1:
             rows = slice(first, stop)
             slopes[first : stop - 1] = np.diff(values[rows], axis=0) / np.diff(times[rows])[:, None]

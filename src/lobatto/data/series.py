@@ -43,6 +43,11 @@ def numbers(values: Any, what: str, gaps: bool = False) -> np.ndarray:
 
 def rising_times(times: Any, what: str = "time", least: int = 1) -> np.ndarray:
     """At least ``least`` finite times, each after the one before."""
+    if isinstance(times, Real):
+        raise DataError(
+            f"{what} must be a list of times, not one number: "
+            f"write np.linspace(0, {times}, 101), for example."
+        )
     array = numbers(times, what)
     if len(array) < least:
         raise DataError(f"{what} needs at least {least} times.")
@@ -85,7 +90,7 @@ def require_begun(series: Series, times: np.ndarray, what: str) -> None:
 
 
 def merged_times(times: np.ndarray, others: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """``times`` with those of the ``others`` that lie between them, and where ``times`` then are."""
+    """``times`` with those of the ``others`` that lie between them, and the rows of ``times``."""
     extra = np.unique(np.concatenate([times[:1], *others]))
     extra = extra[(extra > times[0]) & (extra < times[-1])]
     after, near = np.searchsorted(times, extra), rounding(times)

@@ -12,6 +12,7 @@ import numpy as np
 
 from lobatto._errors import DataError
 from lobatto._names import require_known, suggestion
+from lobatto.data.counting import counting_doubts
 from lobatto.data.headers import match, split_unit
 from lobatto.data.numbers import doubts, read_numbers
 from lobatto.data.table import Table, as_table
@@ -86,7 +87,9 @@ def read_signals(
             )
     free = {i: h for i, h in enumerate(table.headers) if i not in {*clock, *chosen.values()}}
     sought = [name for name in dict.fromkeys(names) if name not in chosen]
-    chosen |= match(sought, free, table.source)
+    matched = match(sought, free, table.source)
+    counting = counting_doubts(table, names, matched, are_own_names=isinstance(data, Mapping))
+    chosen |= matched
     chosen = {name: chosen[name] for name in names if name in chosen}
     status = _status_columns(table, chosen)
 
@@ -109,7 +112,7 @@ def read_signals(
         headers={name: table.headers[position] for name, position in chosen.items()},
         unused=unused,
         source=table.source,
-        warnings=(*table.warnings, *warnings, *doubts(table, parsed), *merged),
+        warnings=(*table.warnings, *warnings, *counting, *doubts(table, parsed), *merged),
         rows=table.rows[order],
     )
 

@@ -7,13 +7,13 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lobatto._errors import DataError
+from lobatto._files import expanded
 from lobatto.data import delimited, layout
 from lobatto.data.cells import SEPARATOR
 from lobatto.data.decoding import decode, read_bytes
@@ -98,7 +98,7 @@ def read_table(
     if not isinstance(path, (str, os.PathLike)):
         _refuse(options, ("delimiter", "encoding", "sheet"), "data that is not a file")
         return replace(as_table(path), options=options)
-    file = Path(os.path.expanduser(path))  # noqa: PTH111 - Path's raises on Excel's "~$run.xlsx"
+    file = expanded(path)
     content = read_bytes(file)
     if content.startswith(b"PK\x03\x04"):
         _refuse(options, ("delimiter", "encoding"), f"{file.name}, which is a workbook")
@@ -195,8 +195,10 @@ def as_table(data: Any) -> Table:
     if isinstance(data, (str, os.PathLike)):
         return read_table(data)
     if not isinstance(data, (pd.DataFrame, Mapping)):
+        kind = type(data).__name__
+        hint = " Pass its .trajectory." if hasattr(data, "trajectory") else ""
         raise DataError(
-            f"The data must be a path, a DataFrame or a dict of arrays, not {type(data).__name__}."
+            f"The data must be a path, a DataFrame or a dict of arrays, not {kind}.{hint}"
         )
     items: list[tuple[Any, Any]] = list(data.items())
     named = not all(isinstance(key, (int, np.integer)) for key, _ in items)

@@ -113,9 +113,21 @@ def _is_sequence(value: Any) -> bool:
 
 def _spread(name: str, bounds: Any, size: int | None) -> list[Any]:
     """One ``(low, high)`` for each element; either side may be given per element."""
-    if size is None or not _is_sequence(bounds) or len(bounds) != 2:
+    if size is None or not _is_sequence(bounds) or not any(map(_is_sequence, bounds)):
         return [bounds] * (size or 1)
+    if len(bounds) != 2 or (size == 2 and _may_be_pairs(bounds)):
+        raise ModelError(
+            f"The bounds of {name!r} go by side, not by element: "
+            "write a tuple of two lists, bounds=([lows], [highs])."
+        )
     sides = [list(side) if _is_sequence(side) else [side] * size for side in bounds]
     if any(len(side) != size for side in sides):
         raise ModelError(f"The bounds of {name!r} must have one value or {size} on each side.")
     return list(zip(*sides, strict=True))
+
+
+def _may_be_pairs(bounds: Any) -> bool:
+    """For two elements, ``[(0, 1), (2, 5)]`` reads as well by element as by side."""
+    return all(map(_is_sequence, bounds)) and (
+        not isinstance(bounds, tuple) or all(isinstance(side, tuple) for side in bounds)
+    )

@@ -10,12 +10,13 @@ import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import casadi as ca
 import numpy as np
 
 from lobatto._errors import ModelError
+from lobatto.models import habits
 
 
 @dataclass(eq=False)
@@ -32,6 +33,7 @@ class Expression:
     """A number, or a one-dimensional array of numbers, that depends on a model's signals."""
 
     __slots__ = ("is_array", "rate", "scope", "sx")
+    __pandas_priority__ = 5000  # so that a Series leaves its arithmetic with signals to us
 
     def __init__(
         self, sx: ca.SX, scope: Scope | None, is_array: bool = False, rate: ca.SX | None = None
@@ -90,6 +92,24 @@ class Expression:
         raise ModelError("^ is not a power in Python: write x**2.")
 
     __rxor__ = __xor__
+    __mod__ = __rmod__ = __floordiv__ = __rfloordiv__ = habits.refusal(habits.NO_REMAINDER)
+    __divmod__ = __round__ = habits.refusal(habits.NO_REMAINDER)
+    __and__ = __rand__ = __or__ = __ror__ = __invert__ = habits.refusal(habits.NO_LOGIC)
+    __float__ = __int__ = habits.refusal(habits.NO_NUMBER)
+    __bool__ = habits.refusal(habits.NO_TRUTH)
+    __setitem__ = habits.refusal(habits.NO_ASSIGNMENT)
+
+    if not TYPE_CHECKING:  # lest a type checker accept every attribute
+
+        def __getattr__(self, name: str) -> Any:
+            if name in _ELEMENTWISE:  # how numpy applies a function to an array of objects
+                return lambda *others: apply(_ELEMENTWISE[name], self, *others)
+            raise habits.not_of_a_signal(name)
+
+        def __setattr__(self, name: str, value: Any) -> None:
+            if name not in self.__slots__:
+                raise habits.not_of_a_signal(name)
+            object.__setattr__(self, name, value)
 
     def __eq__(self, other: Any) -> Relation:  # type: ignore[override]
         return Relation(self - other, "==", (self, "==", other))
@@ -111,25 +131,27 @@ class Expression:
 
     __hash__ = object.__hash__
 
-    def __bool__(self) -> NoReturn:
-        raise ModelError(_NO_TRUTH)
-
-    def __float__(self) -> NoReturn:
-        raise ModelError(
-            "A signal has no number until the model is solved. "
-            "Use lb.sqrt, lb.exp and so on, not the functions of the math module."
-        )
-
     def __len__(self) -> int:
         if not self.is_array:
-            raise TypeError("A single signal has no length.")
+            raise habits.NotAnArray(
+                f"{brief(self.sx)} is a single signal. A list of values declares an array."
+            )
         return int(self.sx.numel())
 
     def __iter__(self) -> Iterator[Expression]:
         return iter([self[i] for i in range(len(self))])
 
     def __getitem__(self, key: Any) -> Expression:
-        chosen = np.arange(len(self))[key]
+        size = len(self)
+        try:
+            chosen = np.arange(size)[key]
+        except IndexError:
+            chosen = None
+        if chosen is None or chosen.ndim > 1:
+            raise habits.NoSuchElement(
+                f"The array has no element [{key!r:.40}]: "
+                f"it is flat, and counts from 0 to {size - 1}."
+            )
         index = chosen.tolist()
         rate = None if self.rate is None else ca.vec(self.rate[index])
         return Expression(ca.vec(self.sx[index]), self.scope, chosen.ndim > 0, rate)
@@ -147,7 +169,14 @@ class Expression:
                 return _product(operands[0], operands[1], transposed=False)
             if name in _COMPARISONS:
                 return _COMPARISONS[name](as_expression(operands[0]), operands[1])
+        if name in ("remainder", "fmod", "floor_divide", "rint"):
+            raise ModelError(habits.NO_REMAINDER)
         raise ModelError(f"numpy.{name} cannot be applied to a model's signals in this way.")
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if instead := habits.NUMPY_FUNCTIONS.get(name := function.__name__):
+            raise ModelError(f"numpy.{name} needs numbers. For signals use {instead}.")
+        return function._implementation(*args, **options)
 
     def __repr__(self) -> str:
         return f"Expression({brief(self.sx)})"
@@ -161,8 +190,10 @@ class Relation:
     sense: str
     written: tuple[Any, str, Any] | None = None
 
-    def __bool__(self) -> NoReturn:
-        raise ModelError(_NO_TRUTH)
+    __bool__ = habits.refusal(habits.NO_TRUTH)
+    __add__ = __radd__ = __sub__ = __rsub__ = __neg__ = habits.refusal(habits.NO_ARITHMETIC)
+    __mul__ = __rmul__ = __truediv__ = __rtruediv__ = habits.refusal(habits.NO_ARITHMETIC)
+    __and__ = __rand__ = __or__ = __ror__ = __invert__ = habits.refusal(habits.NO_LOGIC)
 
     def text(self, row: int = 0) -> str:
         """One row, as it was written."""
@@ -175,12 +206,6 @@ class Relation:
         compare = {"==": ca.eq, ">=": ca.ge, ">": ca.gt}[self.sense]
         return apply(compare, self.difference, 0.0)
 
-
-_NO_TRUTH = (
-    "A signal has no value while the model is being written, so Python cannot branch on it. "
-    "For if, min or max use lb.where, lb.switch, lb.smooth_min or lb.smooth_max; "
-    "write a <= x <= b as two inequalities."
-)
 
 _COMPARISONS = {
     "equal": operator.eq,
@@ -206,6 +231,12 @@ _ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "square": lambda x: x * x,
     "minimum": ca.fmin,
     "maximum": ca.fmax,
+    "positive": lambda x: x,
+    "reciprocal": lambda x: 1 / x,
+    "log2": lambda x: ca.log(x) / np.log(2),
+    "erf": ca.erf,
+    **dict.fromkeys(("deg2rad", "radians"), lambda x: x * (np.pi / 180)),
+    **dict.fromkeys(("rad2deg", "degrees"), lambda x: x * (180 / np.pi)),
 }
 
 
@@ -213,12 +244,16 @@ def as_expression(value: Any) -> Expression:
     """An expression from one, from a number, or from a flat sequence of either."""
     if isinstance(value, Expression):
         return value
-    if isinstance(value, Real):
+    if isinstance(value, (Real, np.bool_)):
         return Expression(ca.SX(_finite(float(value))), None)
     if isinstance(value, Relation):
-        raise ModelError("A comparison is not a number: use lb.where(comparison, a, b).")
-    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and value.ndim <= 1:
-        return Expression(ca.SX(ca.DM(_finite(value.astype(float)))), None, value.ndim == 1)
+        raise ModelError(habits.NO_ARITHMETIC)
+    if isinstance(value, range) or hasattr(value, "to_numpy"):
+        value = np.asarray(value)
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        return as_expression(value.item())
+    if isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and value.ndim == 1:
+        return Expression(ca.SX(ca.DM(_finite(value.astype(float)))), None, True)
     if isinstance(value, (list, tuple)) or (isinstance(value, np.ndarray) and value.ndim == 1):
         parts = [as_expression(part) for part in value]
         return Expression(column(part.sx for part in parts), _shared_scope(parts), True)
@@ -279,7 +314,7 @@ def brief(sx: ca.SX) -> str:
 
 def _product(other: Any, vector: Expression, transposed: bool) -> Expression:
     """``other @ vector``, or ``vector @ other`` when ``transposed``."""
-    if not vector.is_array:
+    if not vector.is_array or (isinstance(other, Expression) and not other.is_array):
         raise ModelError("@ needs an array of signals; use * with a single one.")
     if hasattr(other, "toarray"):
         other = other.toarray()

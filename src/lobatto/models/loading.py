@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from lobatto._errors import LobattoError, ModelError
+from lobatto._files import expanded
 from lobatto._names import listing, suggestion
 from lobatto.models.library import READY_MADE
 from lobatto.models.model import Model
@@ -24,7 +25,7 @@ def load(source: str | os.PathLike[str]) -> Model:
         raise ModelError(f"lb.load takes a ready-made model's name or a path, not {source!r:.60}.")
     if isinstance(source, str) and source in READY_MADE:
         return READY_MADE[source]()
-    path = Path(source)
+    path = expanded(source)
     if not path.suffix:
         raise ModelError(
             f"Unknown ready-made model {str(source)!r}. {suggestion(source, READY_MADE)}"

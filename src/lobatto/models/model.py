@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from lobatto._checks import Bounds, number, require_within
 from lobatto._errors import ModelError
 from lobatto._names import require_known, suggestion
+from lobatto.models import habits
 from lobatto.models.dae import Dae
 from lobatto.models.declarations import Group, Signal, Statement, caller, declare, element_names
 from lobatto.models.expressions import Expression, Relation, Scope, as_expression, column
@@ -37,6 +38,10 @@ class Model:
     def time(self) -> Expression:
         """The time, for equations that depend on it."""
         return Expression(self._scope.time, self._scope)
+
+    @time.setter
+    def time(self, _: Any) -> None:
+        raise habits.NoSuchAttribute(habits.TIME_IS_FIXED)
 
     def parameter(
         self,
@@ -130,7 +135,8 @@ class Model:
         return {s.name: s.unit for s in self._signals.values() if s.unit}
 
     def __getitem__(self, name: str) -> Expression:
-        require_known(name, self._groups.keys() | self._signals.keys(), "signal")
+        if not isinstance(name, str) or name not in self:
+            require_known(name, {**self._groups, **self._signals}, "signal")
         if name not in self._groups:
             array, _, index = name.rpartition("[")
             return self[array][int(index[:-1])]
@@ -139,6 +145,12 @@ class Model:
 
     def __contains__(self, name: object) -> bool:
         return name in self._groups or name in self._signals
+
+    if not TYPE_CHECKING:  # lest a type checker accept every attribute
+
+        def __getattr__(self, name: str) -> Any:
+            is_signal = not name.startswith("_") and name in self
+            raise habits.not_of_a_model(name, is_signal, dir(Model))
 
     def __repr__(self) -> str:
         kinds = [signal.kind for signal in self._signals.values()]
@@ -162,10 +174,11 @@ class Model:
         if not hasattr(given, "items"):
             raise ModelError(f"{argument} must be a dict by name, not {given!r:.60}.")
         allowed = dict.fromkeys(allowed)
-        expanded = {}
+        expanded: dict[str, Any] = {}
         for name, value in given.items():
             names = self._elements(name, allowed, argument)
-            if names != (name,) and isinstance(value, (list, tuple, np.ndarray)):
+            is_listed = isinstance(value, (list, tuple, range, np.ndarray)) and np.iterable(value)
+            if names != (name,) and is_listed:
                 if len(value) != len(names):
                     raise ModelError(
                         f"{argument}: {name!r} has {len(names)} elements, "
@@ -184,6 +197,9 @@ class Model:
         for each in names:
             if each in allowed:
                 continue
+            parts = each.replace(",", " ").split()
+            if each not in self and len(parts) > 1 and any(part in self for part in parts):
+                raise ModelError(f"{argument} takes each name on its own: {parts}, not {each!r}.")
             if each not in self._signals:
                 problem = f"Unknown name {each!r} in {argument}."
             else:
