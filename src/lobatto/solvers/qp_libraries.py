@@ -64,8 +64,9 @@ def by_piqp(qp: Qp) -> QpSolution | None:
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-11
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-11
     solver.settings.max_iter = 80
-    if qp.E is not None and qp.E.nnz < _SHORT_ROWS * dynamics:
+    if qp.E is not None and qp.E.getnnz(axis=1).max(initial=0) < _SHORT_ROWS:
         # H is zero for most of v. Left as they are, long chains of equations then stall PIQP.
+        # A long row, however, would fill H in.
         solver.settings.kkt_solver = piqp.KKTSolver.sparse_ldlt_eq_cond
     solver.setup(
         _padded(qp.H, total, total),
