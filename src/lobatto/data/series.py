@@ -45,7 +45,7 @@ def rising_times(times: Any, what: str = "time", least: int = 1) -> np.ndarray:
     """At least ``least`` finite times, each after the one before."""
     if isinstance(times, Real):
         raise DataError(
-            f"{what} must be a list of times, not one number: "
+            f"{what} must be a flat list of times, not one number: "
             f"write np.linspace(0, {times}, 101), for example."
         )
     array = numbers(times, what)
