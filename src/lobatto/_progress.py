@@ -1,4 +1,5 @@
-"""How long work tells a display how it is going. With no display, a report costs next to nothing."""
+"""How long work tells a display how it is going. With no display, a report costs next to
+nothing."""
 
 from __future__ import annotations
 

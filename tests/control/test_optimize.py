@@ -386,13 +386,7 @@ def test_a_final_cost_need_have_a_value_only_at_the_end_of_the_optimum(solver, s
 
 @pytest.mark.parametrize(
     "solver",
-    [
-        "auto",
-        pytest.param(
-            "ipopt",
-            marks=pytest.mark.xfail(reason="IPOPT is not given the sizes", raises=lb.SolveError),
-        ),
-    ],
+    ["auto", "ipopt"],
 )
 def test_minimum_time_in_plant_units_from_a_heater_that_is_off(solver):
     model = lb.Model()

@@ -111,7 +111,7 @@ def test_a_start_off_the_constraint_is_mended_or_refused():
         start = {"x": 0.707, "y": -0.707, "vx": 0}
         result = lb.simulate(lb.load("pendulum"), [0, 1], initial=start)
     assert np.hypot(result.trajectory["x"], result.trajectory["y"]).to_numpy() == pytest.approx(1)
-    with pytest.raises(lb.SolveError, match="miss equation 'rod' by 0.75") as failure:
+    with pytest.raises(lb.SolveError, match=r"miss equation 'rod' by 0\.75") as failure:
         lb.simulate(lb.load("pendulum"), [0, 1], initial={"y": -0.5})
     assert failure.value.reason == "infeasible"
 
@@ -123,7 +123,7 @@ def test_a_state_tied_to_an_input():
     inputs = {"wanted": [0, 2, 2]}
     result = lb.simulate(model, [0, 1, 2], inputs=inputs, hold="linear")
     assert result.trajectory["flow"].tolist() == pytest.approx([2, 2, 2])
-    with pytest.raises(lb.ModelError, match="input 'wanted'.*hold='linear'"):
+    with pytest.raises(lb.ModelError, match=r"input 'wanted'.*hold='linear'"):
         lb.simulate(model, [0, 1, 2], inputs=inputs)
 
 

@@ -150,7 +150,8 @@ class Problem:
         return self._point(decisions, v * (stage.order == 0))
 
     def point_from(self, other: Problem, point: np.ndarray, parent: np.ndarray) -> np.ndarray:
-        """Another problem's ``point`` on this mesh, whose stage k lies in its stage ``parent[k]``."""
+        """Another problem's ``point`` on this mesh, whose stage k lies in its stage
+        ``parent[k]``."""
         old, v = other.mesh[parent], other.stage_values(point)
         length = np.where(old.is_start, 1.0, old.end - old.begin)[:, None]
         mine = (
@@ -173,7 +174,8 @@ class Problem:
 def interpolate_nodes(
     stage: Stage, before: np.ndarray, v: np.ndarray, at: np.ndarray
 ) -> np.ndarray:
-    """(x, z) at the fractions ``at`` of elements, from their polynomials: element × node × variable."""
+    """(x, z) at the fractions ``at`` of elements, from their polynomials: element × node ×
+    variable."""
     dae = stage.dae
     values = v[:, stage.on_nodes].reshape(len(v), stage.nodes - 1, dae.nx + dae.nz)
     states = np.concatenate([before[:, None], values[..., : dae.nx]], axis=1)

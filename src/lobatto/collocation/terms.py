@@ -88,7 +88,8 @@ class SlackForm:
 
     @staticmethod
     def of(low: np.ndarray, high: np.ndarray, below: np.ndarray, above: np.ndarray) -> SlackForm:
-        """The form of some bands. A side with no weight is dropped: its slack would be unbounded."""
+        """The form of some bands. A side with no weight is dropped: its slack would be
+        unbounded."""
         low, high = np.where(below > 0, low, -np.inf), np.where(above > 0, high, np.inf)
         weight = np.concatenate([below, above])
         used = np.isfinite(weight) & np.isfinite(np.concatenate([low, high]))

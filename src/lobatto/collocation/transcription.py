@@ -143,7 +143,8 @@ class Transcription:
             self._column(part.start + which)[:] = decisions[rows]
 
     def free_state(self, name: str, stages: ArrayLike, decisions: ArrayLike) -> None:
-        """Let decisions give a state: its value at a start, or its jump at the end of an element."""
+        """Let decisions give a state: its value at a start, or its jump at the end of an
+        element."""
         self._column(self.stage.w.start + self.dae.states.index(name))[np.asarray(stages)] = (
             decisions
         )

@@ -1,4 +1,5 @@
-"""One horizon as unknowns and losses over the transcription, with numbers that are rewritten in place.
+"""One horizon as unknowns and losses over the transcription, with numbers that are rewritten in
+place.
 
 A controlled signal counts just *before* each time after the first. Just after it, a signal that
 steps with the inputs would show the next move, and the first move, which alone is applied, would
@@ -10,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
+from itertools import pairwise
 
 import casadi as ca
 import numpy as np
@@ -34,6 +36,9 @@ from lobatto.solvers.solve import Solver
 class Planner:
     """The problem of a design, which also serves every other design of the same shape."""
 
+    _parameters_are_stale: bool
+    _needs_present: bool
+
     def __init__(self, design: Design) -> None:
         model, dae, horizon = design.model, design.model._dae, design.horizon
         self.design, self.variables = design, vector(model, (*dae.states, *dae.algebraics))
@@ -57,8 +62,7 @@ class Planner:
 
         edges = np.cumsum([0, *(group.numel() for group in groups)])
         of_controlled, of_running, of_terminal, of_end = (
-            [task.before_rows(i) for i in range(first, stop)]
-            for first, stop in zip(edges, edges[1:], strict=False)
+            [task.before_rows(i) for i in range(first, stop)] for first, stop in pairwise(edges)
         )
         self._tracking = [
             (i, Tracking(task, aim, of_controlled[i]))
@@ -152,7 +156,8 @@ class Planner:
         return None if variables is None else self.problem.point_through(decisions, variables)
 
     def simulated(self, situation: Situation, point: np.ndarray) -> np.ndarray | None:
-        """(x, z) at each time from an accurate simulation of a plan's moves, if it gets that far."""
+        """(x, z) at each time from an accurate simulation of a plan's moves, if it gets that
+        far."""
         design = self.design
         integrator = Integrator(
             self.problem.stage.dae, self.variables, "linear" if design.hold == "linear" else "step"

@@ -52,7 +52,10 @@ def replayed(estimator: Estimator, data: Any, columns: Any, inputs: Any) -> Repl
     """See ``Estimator.replay``."""
     started, warnings, settings = clock.perf_counter(), list[str](), estimator._settings
     measured, names = list(settings.measured), estimator._shown[0]
-    table = read_signals(data, [*measured, *settings.inputs.names], columns)
+    # The other elements of a measured array show whether the columns count from 0.
+    arrays = {name.rpartition("[")[0] for name in measured} - {""}
+    elements = [name for name in names if name.rpartition("[")[0] in arrays]
+    table = read_signals(data, [*measured, *settings.inputs.names, *elements], columns)
     warnings += table.warnings
     readings = _readings(settings, table, warnings)
     driven = _inputs(settings, table, inputs, warnings)

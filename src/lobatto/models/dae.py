@@ -144,7 +144,8 @@ class Dae:
 
     @staticmethod
     def holds(symbol: ca.SX, expressions: ca.SX) -> bool:
-        """Whether a symbol is in the expressions. ``casadi.depends_on`` asks only of derivatives."""
+        """Whether a symbol is in the expressions. ``casadi.depends_on`` asks only of
+        derivatives."""
         return symbol.element_hash() in {each.element_hash() for each in ca.symvar(expressions)}
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:

@@ -29,7 +29,7 @@ def worst_error(
     relative = abs(values - accurate) / spans(accurate, nominal)
     if not relative.max(initial=0.0) > allowed:
         return None
-    row, which = np.unravel_index(np.argmax(relative), relative.shape)
+    row, which = divmod(int(np.argmax(relative)), relative.shape[1])
     return (
         f"{names[which]} is off by {abs(values - accurate)[row, which]:.3g} "
         f"({100 * relative[row, which]:.2g} % of its range) at t = {times[row]:g}"

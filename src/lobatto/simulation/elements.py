@@ -1,8 +1,8 @@
 """Newton steps and error estimates for finite elements whose inputs and parameters are known.
 
-The error estimate rests on the *defect*: what the DAE is missed by at τ = 0, where the polynomial is
-not made to meet it. (Comparing two schemes would miss a switch before their first nodes.) Through
-the element's own Jacobian, three causes are turned into effects on its last state:
+The error estimate rests on the *defect*: what the DAE is missed by at τ = 0, where the polynomial
+is not made to meet it. (Comparing two schemes would miss a switch before their first nodes.)
+Through the element's own Jacobian, three causes are turned into effects on its last state:
 
 1. the defect at the first node, which is the error of a state that is not stiff;
 2. the defect at the last node, which is that of a stiff state that follows a moving equilibrium;
@@ -136,7 +136,8 @@ class Elements:
         """An estimate, on the safe side, of the error that each element adds to each state."""
         stage, nx = self.stage, self.stage.dae.nx
         defects, inner = self._defect(v, before, arguments), stage.nodes - 1
-        # An input or a state may start where the model has no value, as log(x) at 0; nodes avoid it.
+        # An input or a state may start where the model has no value, as log(x) at 0; nodes avoid
+        # it.
         defects = np.where(np.isfinite(defects), defects, 0.0)
         on_nodes = v[:, stage.on_nodes].reshape(len(v), inner, -1)[..., :nx]
         entries, rows, columns = self._link
@@ -144,7 +145,7 @@ class Elements:
         right = np.zeros((len(v), stage.nv, 3))
         right[:, : defects.shape[1], 0] = defects
         right[:, stage.on_nodes.stop - defects.shape[1] : stage.on_nodes.stop, 1] = inner * defects
-        np.add.at(right[..., 2], (slice(None), rows), links)
+        np.add.at(right[..., 2], (np.arange(len(v))[:, None], rows), links)
         effects = abs(self._blocks.solve(right)[:, stage.state])
         return np.maximum(effects[..., 0], np.minimum(effects[..., 1], effects[..., 2]))
 

@@ -59,7 +59,8 @@ class Instants:
         slopes: np.ndarray,
         parameters: np.ndarray,
     ) -> np.ndarray:
-        """The expressions at each instant. Of ``variables``, z is a guess. ``vectors`` is then set."""
+        """The expressions at each instant. Of ``variables``, z is a guess. ``vectors`` is then
+        set."""
         parameters = np.broadcast_to(parameters, (len(times), self._dae.np))
         known = np.hstack(
             [times[:, None], variables[:, : self._dae.nx], inputs, slopes, parameters]
@@ -186,5 +187,6 @@ def require_continuous_states(dae: Dae, hold: str, inputs: np.ndarray, slopes: n
         else:
             continue
         raise ModelError(
-            f"A constraint ties the states to the input {name!r}, so they would have to jump when it changes. {remedy}"
+            f"A constraint ties the states to the input {name!r}, so they would have to jump "
+            f"when it changes. {remedy}"
         )

@@ -129,7 +129,8 @@ class Integrator:
             )
             return Finding("not_converged", item, time, float(abs(value)), sentence)
         if broken.any():
-            sentence = f"{{item}}, or its derivative, is NaN or infinite{{when}}, where {where}. {NAN_REMEDY}"
+            fault = "{item}, or its derivative, is NaN or infinite{when}"
+            sentence = f"{fault}, where {where}. {NAN_REMEDY}"
             return Finding("nan", item, time, math.nan, sentence)
         size = float(abs(residuals[row]))
         # So short an element is nearly singular above index 1, whatever its equations are.

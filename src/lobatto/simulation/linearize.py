@@ -2,8 +2,8 @@
 
     ẋ = drift + A·(x − x₀) + B·(u − u₀),      y = y₀ + C·(x − x₀) + D·(u − u₀)
 
-Algebraic variables are eliminated by the implicit function theorem. With a sample time, the left side
-is x⁺ − x₀, and (A, B, drift) come from one exponential of [[A, B, drift], [0, 0, 0]]·dt, which
+Algebraic variables are eliminated by the implicit function theorem. With a sample time, the left
+side is x⁺ − x₀, and (A, B, drift) come from one exponential of [[A, B, drift], [0, 0, 0]]·dt, which
 needs no inverse of A.
 """
 

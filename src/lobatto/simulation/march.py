@@ -1,8 +1,9 @@
 """Integration by collocation, a window of elements at a time.
 
 Newton's method runs on all the elements of a window at once, which spreads Python's overhead over
-them. It converges from the front; the leading elements that have converged, and are accurate enough,
-are kept. The mesh starts as coarse as the rows allow and is only ever cut, so no step is chosen.
+them. It converges from the front; the leading elements that have converged, and are accurate
+enough, are kept. The mesh starts as coarse as the rows allow and is only ever cut, so no step is
+chosen.
 """
 
 from __future__ import annotations

@@ -80,60 +80,79 @@ def simulate(
     start = consistent_start(
         dae, variables, times[0], run.inputs[0], slopes[0], values.value, warnings
     )
-    run = replace(run, start=start)
-    path = integrator.path(run)
-    stats: dict[str, Any] = {"solver": "fast", "elements": len(path.mesh), "hold": hold}
-    accurate = None
-    if method is not None:
-        reference = Integrator(dae, variables, "linear" if hold == "linear" else "step")
+    motion = _Motion(integrator, variables, replace(run, start=start), hold, solver)
+    found = motion.accurate() if method is None else motion.by(method, rows, warnings)
+    computed = integrator.computed(motion.run, found)
+    table = trajectory(dae, asked, found[rows], computed[rows], run.inputs[rows])
+    stats = motion.stats | {"method": method or ACCURATE, "time": clock.perf_counter() - started}
+    return Simulation(model.copy(values.as_dict()), table, 0.0, announced(warnings), stats)
+
+
+class _Motion:
+    """Finds (x, z) at each row of one run."""
+
+    def __init__(
+        self, integrator: Integrator, variables: Vector, run: Run, hold: str, solver: SolverChoice
+    ) -> None:
+        self._integrator, self._variables, self._hold, self._solver = (
+            integrator,
+            variables,
+            hold,
+            solver,
+        )
+        self.run, self._path = run, integrator.path(run)
+        self.stats: dict[str, Any] = {
+            "solver": "fast",
+            "elements": len(self._path.mesh),
+            "hold": hold,
+        }
+
+    def accurate(self) -> np.ndarray:
+        """On the mesh that the integrator found."""
+        return self._along_path(ACCURATE)
+
+    def by(self, method: Collocation, rows: np.ndarray, warnings: list[str]) -> np.ndarray:
+        """By a chosen method, whose error at ``rows`` is measured by an accurate simulation."""
+        dae, run, hold = self._integrator.dae, self.run, self._hold
         try:
-            accurate = reference.variables(run)
+            accurate = Integrator(
+                dae, self._variables, "linear" if hold == "linear" else "step"
+            ).variables(run)
         except SolveError as error:
-            if path.stuck:
+            if self._path.stuck:
                 raise
             warnings.append(
                 discretisation_warning(method, hold, f"an accurate simulation fails ({error})")
             )
-    if accurate is not None and path.stuck and method is not None:
-        mesh = Mesh.over([times], method.elements)
-        found = _solve_whole(
-            integrator, variables, run, method, mesh, hold, accurate, solver, stats
+            return self._along_path(method)
+        if self._path.stuck:  # a long element needs a better guess than the state before it
+            found = self._all_at_once(method, Mesh.over([run.times], method.elements), accurate)
+        else:
+            found = self._along_path(method)
+        ours, theirs, nominal = (
+            found[rows, : dae.nx],
+            accurate[rows, : dae.nx],
+            self._variables.nominal[: dae.nx],
         )
-    else:
-        found = integrator.variables(run, path)
-        if solver != "auto":
-            mesh = Mesh.over([times])[:1].followed_by(path.mesh)
-            found = _solve_whole(
-                integrator, variables, run, method or ACCURATE, mesh, hold, found, solver, stats
-            )
-    computed = integrator.computed(run, found)
-    if accurate is not None and method is not None:
-        nx = dae.nx
-        compared = [each[rows, :nx] for each in (found, accurate)]
         if effect := worst_error(
-            dae.states, asked, *compared, variables.nominal[:nx], _ERROR_THAT_MATTERS
+            dae.states, run.times[rows], ours, theirs, nominal, _ERROR_THAT_MATTERS
         ):
             warnings.append(discretisation_warning(method, hold, effect))
-    table = trajectory(dae, asked, found[rows], computed[rows], run.inputs[rows])
-    stats.update(method=method or ACCURATE, time=clock.perf_counter() - started)
-    return Simulation(model.copy(values.as_dict()), table, 0.0, announced(warnings), stats)
+        return found
 
+    def _along_path(self, method: Collocation) -> np.ndarray:
+        found = self._integrator.variables(self.run, self._path)
+        if self._solver == "auto":
+            return found
+        return self._all_at_once(
+            method, Mesh.over([self.run.times])[:1].followed_by(self._path.mesh), found
+        )
 
-def _solve_whole(
-    integrator: Integrator,
-    variables: Vector,
-    run: Run,
-    method: Collocation,
-    mesh: Mesh,
-    hold: str,
-    guess: np.ndarray,
-    solver: SolverChoice,
-    stats: dict[str, Any],
-) -> np.ndarray:
-    """(x, z) at each row, from all the elements as one problem."""
-    start = variables.at(run.start)
-    task = Transcription(integrator.dae, method, mesh, hold, start, run.parameters, run.inputs)
-    problem, none = task.build()
-    solution = Solver(problem, solver).solve(problem.point_through(none, guess))
-    stats.update(solution.stats, elements=len(mesh) - 1)
-    return problem.variables_at_rows(solution.point)
+    def _all_at_once(self, method: Collocation, mesh: Mesh, guess: np.ndarray) -> np.ndarray:
+        run, dae, start = self.run, self._integrator.dae, self._variables.at(self.run.start)
+        problem, none = Transcription(
+            dae, method, mesh, self._hold, start, run.parameters, run.inputs
+        ).build()
+        solution = Solver(problem, self._solver).solve(problem.point_through(none, guess))
+        self.stats.update(solution.stats, elements=len(mesh) - 1)
+        return problem.variables_at_rows(solution.point)

@@ -80,7 +80,8 @@ def steady_state(
             "one of them" if settled is None else "the one that the model settles to from the guess"
         )
         warnings.append(
-            f"The equations leave {names} open, so there may be many steady states. This is {which}."
+            f"The equations leave {names} open, so there may be many steady states. "
+            f"This is {which}."
         )
     if dae.holds_time:
         warnings.append("The equations depend on the time; the steady state is that for t = 0.")

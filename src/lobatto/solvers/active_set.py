@@ -44,7 +44,7 @@ class ActiveSet:
             if qp.E is not None and held + qp.E.shape[0] > len(qp.g):
                 return None
             system = system or (_Dense(qp) if qp.E is None else self._banded(qp))
-            solution = system and _on_pieces(qp, system, rows, bounds)
+            solution = _on_pieces(qp, system, rows, bounds) if system else None
             if solution is None:
                 return None
             rows = _next(rows, qp.A @ solution.x, solution.y, qp.low, qp.high, qp.below, qp.above)

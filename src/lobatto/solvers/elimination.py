@@ -40,7 +40,8 @@ class Elimination:
         self._t, self._s = np.zeros((count, nv, width)), np.zeros((count, ny, width))
         self._chunks = chunks(count, self._blocks[0].size)
 
-        # Z has one more column than (Δq, 1): a perturbation of each chain's first state, to see it grow.
+        # Z has one more column than (Δq, 1): a perturbation of each chain's first state, to see it
+        # grow.
         self._z = np.zeros((count + 1, width, nq + 2))
         stages, free = np.nonzero(problem.decision >= 0)
         self._z[stages, nx + free, problem.decision[stages, free]] = 1.0

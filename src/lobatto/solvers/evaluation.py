@@ -52,10 +52,11 @@ class Evaluator:
             self._signals = np.concatenate([self.rows[:, problem.stage.nv :].ravel(), combined])
         return self._signals
 
-    def magnitudes(self) -> np.ndarray:
-        """The size of the terms of each row of (G, Y): Σ |∂row/∂X|·|X|, with X at least nominal."""
+    def magnitudes(self, of_point: np.ndarray | None = None) -> np.ndarray:
+        """The size of the terms of each row of (G, Y): Σ |∂row/∂X|·size of X. By default that size
+        is |X|, or the nominal if it is more."""
         sizes = np.zeros(len(self._store))
-        np.maximum(abs(self._point), self.problem.nominal, out=sizes[: len(self._point)])
+        sizes[: len(self._point)] = self._own_sizes() if of_point is None else of_point
         result, width = np.zeros_like(self.rows), self.rows.shape[1]
         for part, output in zip(self.problem.parts, self.derivatives, strict=True):
             rows, columns = part.kernel.pattern
@@ -66,13 +67,10 @@ class Evaluator:
                 result[part.stages[some]] = sums.reshape(len(terms), width)
         return np.maximum(result, 1e-300)
 
-    def sizes(self) -> tuple[np.ndarray, np.ndarray]:
+    def sizes(self, of_point: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The same for the flattened G, and for r."""
-        problem, magnitudes = self.problem, self.magnitudes()
-        combined = problem.combinations.shape[1]
-        of_sums = (
-            abs(problem.combinations) @ np.maximum(abs(self._point), problem.nominal)[:combined]
-        )
+        problem, magnitudes = self.problem, self.magnitudes(of_point)
+        of_sums = abs(problem.combinations) @ self._own_sizes()[: problem.combinations.shape[1]]
         of_equations, of_signals = np.split(magnitudes, [problem.stage.nv], axis=1)
         return of_equations.ravel(), np.concatenate([of_signals.ravel(), of_sums])
 
@@ -83,6 +81,9 @@ class Evaluator:
             batch.inputs[1][:] = weights[part.stages]
             batch.run()
         return [batch.output for batch in self._second]
+
+    def _own_sizes(self) -> np.ndarray:
+        return np.maximum(abs(self._point), self.problem.nominal)
 
     @cached_property
     def _second(self) -> list[Batch]:

@@ -1,4 +1,5 @@
-"""What the fast path needs of the two ways to find a step, and how they solve its convex problem."""
+"""What the fast path needs of the two ways to find a step, and how they solve its convex
+problem."""
 
 from __future__ import annotations
 

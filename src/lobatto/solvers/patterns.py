@@ -19,7 +19,8 @@ class Assembly:
 
     @staticmethod
     def of(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Assembly:
-        """Value i adds to (``rows[i]``, ``columns[i]``), or nowhere if that is outside the shape."""
+        """Value i adds to (``rows[i]``, ``columns[i]``), or nowhere if that is outside the
+        shape."""
         kept = np.flatnonzero((rows >= 0) & (rows < shape[0]) & (columns < shape[1]))
         keys, slots = np.unique(columns[kept] * shape[0] + rows[kept], return_inverse=True)
         starts = np.searchsorted(keys, np.arange(shape[1] + 1) * shape[0])

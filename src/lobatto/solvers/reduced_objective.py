@@ -1,8 +1,8 @@
 """The smooth part of a condensed step's objective, ½·xᵀHx + gᵀx, in units that suit it.
 
-Each decision's *stiffness* is what a change of its own size does to the objective. With Δq = scale·x
-and the objective divided by the mean stiffness, the diagonal of H is about one, whatever the user's
-units. Damping added to it is then Marquardt's.
+Each decision's *stiffness* is what a change of its own size does to the objective. With Δq =
+scale·x and the objective divided by the mean stiffness, the diagonal of H is about one, whatever
+the user's units. Damping added to it is then Marquardt's.
 """
 
 from __future__ import annotations

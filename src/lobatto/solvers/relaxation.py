@@ -21,7 +21,8 @@ from lobatto.solvers.patterns import selection
 
 @dataclass(frozen=True, eq=False)
 class Relaxation:
-    """``problem``'s bands are the original's hard ``limits``, and then the ``bounded`` entries of X."""
+    """``problem``'s bands are the original's hard ``limits``, and then the ``bounded`` entries of
+    X."""
 
     problem: Problem
     limits: np.ndarray

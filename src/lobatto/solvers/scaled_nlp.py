@@ -1,8 +1,9 @@
 """The flat program in units that make its unknowns and constraints of size about one.
 
-IPOPT's tolerances are absolute, and its own scaling only shrinks what is steep. In a plant's units it
-would call a duty of 1e7 W infeasible, and stop at once on an objective of 1e-9. The sizes are taken
-at each guess, so they are constants of the program, and powers of two, so that they add no rounding.
+IPOPT's tolerances are absolute, and its own scaling only shrinks what is steep. In a plant's units
+it would call a duty of 1e7 W infeasible, and stop at once on an objective of 1e-9. The sizes are
+taken at each guess, so they are constants of the program, and powers of two, so that they add no
+rounding.
 """
 
 from __future__ import annotations
@@ -47,9 +48,10 @@ class ScaledNlp:
         """The solver's arguments for a guess at which ``evaluator`` has run, and the unit of x."""
         problem, bands = evaluator.problem, evaluator.problem.bands
         numbers = self._nlp.numbers(point, evaluator.signals)
-        of_equations, of_signals = (_unit(each) for each in evaluator.sizes())
+        of_point = _sizes(point, evaluator)
+        of_equations, of_signals = (_unit(each) for each in evaluator.sizes(of_point))
         of_slacks = np.tile(of_signals[bands.rows], 2)[self._nlp.soft]
-        of_x = np.concatenate([_unit(np.maximum(abs(point), problem.nominal)), of_slacks])
+        of_x = np.concatenate([_unit(of_point), of_slacks])
         by_g = 1 / np.concatenate([of_equations, of_signals[bands.rows]])
         steepest = max(
             (problem.squares.weight * of_signals[problem.squares.rows] ** 2).max(initial=0.0),
@@ -60,6 +62,25 @@ class ScaledNlp:
         scaled = {name: numbers[name] / of_x for name in ("x0", "lbx", "ubx")}
         scaled |= {name: numbers[name] * by_g for name in ("lbg", "ubg")}
         return scaled | {"p": np.concatenate([numbers["p"], of_x, by_g, by_f])}, of_x
+
+
+def _sizes(point: np.ndarray, evaluator: Evaluator) -> np.ndarray:
+    """The size of each entry of X. A variable that starts at zero is nominally one; if all that the
+    losses compare is far smaller than that implies, the small variables are taken to be so too."""
+    problem, sizes = evaluator.problem, np.maximum(abs(point), evaluator.problem.nominal)
+    squares, bands, soft = problem.squares, problem.bands, problem.bands.steepness() > 0
+    rows = np.concatenate([squares.rows, bands.rows[soft], bands.rows[soft]])
+    values = np.concatenate([squares.target, bands.low[soft], bands.high[soft]])
+    values = np.maximum(
+        np.where(np.isfinite(values), abs(values), 0.0), abs(evaluator.signals[rows])
+    )
+    of_stages = rows < len(problem.mesh) * problem.stage.ny
+    shrink = (values / evaluator.sizes()[1][rows])[of_stages].max(initial=0.0)
+    if 1e-15 < shrink < 1e-2:
+        v = problem.stage_values(sizes)
+        reached = np.maximum(abs(problem.stage_values(point)).max(axis=0), shrink * v)
+        np.minimum(v, reached, out=v)
+    return sizes
 
 
 def _unit(sizes: np.ndarray) -> np.ndarray:

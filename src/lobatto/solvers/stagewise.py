@@ -150,7 +150,8 @@ class Stagewise:
 
 
 def _normal_product(rows: _Rows, decisions: int) -> tuple[Assembly, np.ndarray, np.ndarray]:
-    """How JᵀWJ is made of products of pairs of J's entries, and then a diagonal for the decisions."""
+    """How JᵀWJ is made of products of pairs of J's entries, and then a diagonal for the
+    decisions."""
     matrix = rows.matrix
     partners = np.diff(matrix.indptr)[rows.row]
     first = np.repeat(np.arange(matrix.nnz), partners)
