@@ -8,6 +8,8 @@ def test_the_demo_says_its_data_is_simulated_and_l1_finds_the_truth(lobatto):
     assert ran.status == 0
     assert "simulated" in ran.out
     assert Path("my demo/new/fit.png").read_bytes().startswith(b"\x89PNG")
+    assert Path("my demo/new/loop.png").read_bytes().startswith(b"\x89PNG")
+    assert "of which 0 failed" in ran.out
     rows = [line.split() for line in ran.out.splitlines()]
     errors = [
         [abs(float(row[column]) / TRUE_PARAMETERS[row[0]] - 1) for column in (3, 6)]

@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from lobatto._errors import DataError
+from lobatto.cli.control import print_loop
 from lobatto.cli.flags import option
 from lobatto.cli.terminal import print_table, progress_bar, say
 
 if TYPE_CHECKING:
+    from lobatto.control.loop_result import ClosedLoop
     from lobatto.estimation.fit_result import Fit
     from lobatto.models.model import Model
 
@@ -21,7 +23,7 @@ NOISE, OUTLIER_SHARE = 0.05, 0.05
 def demo(
     output: Annotated[Path, option("folder", "Where to write the files.")] = Path("lobatto-demo"),
 ) -> None:
-    """Take a tour: simulate an experiment on four tanks, and fit a model to it."""
+    """Take a tour: simulate an experiment on four tanks, fit a model to it, and control them."""
     if output.exists() and not output.is_dir():
         raise DataError(f"Cannot write into {output}: it is a file. Name a folder with --output.")
     output.mkdir(parents=True, exist_ok=True)
@@ -31,7 +33,8 @@ def demo(
     model = lb.load("quadruple_tank")
     plant = model.copy(TRUE_PARAMETERS)
     data = _experiment(plant, output)
-    _fits(model, data, output)
+    fits = _fits(model, data, output)
+    _loop(plant, fits["l1"].model, output)
     say(f"\nThe files are in {output.resolve()}")
 
 
@@ -85,3 +88,52 @@ def _fits(model: Model, data: Path, folder: Path) -> dict[str, Fit]:
     style.save(draw_fits(fits, None, "Quadruple tank: two fits to simulated data"), path)
     say(f"Plot: {path}")
     return fits
+
+
+def _loop(plant: Model, model: Model, folder: Path) -> ClosedLoop:
+    """Control the true plant by the fitted model, from its two noisy sensors alone."""
+    import numpy as np
+
+    import lobatto as lb
+
+    pump = lb.MV(bounds=(1, 6), max_move=1, move_cost=lb.L1(1))
+
+    def funnel(level: float) -> lb.Band:
+        return lb.Band(level - 0.1, level + 0.1, tau=15, opening=1.5, weight=20)
+
+    mpc = lb.MPC(
+        model,
+        np.arange(0, 151, 5.0),
+        manipulated={"v1": pump, "v2": pump},
+        controlled={"h1": funnel(10), "h2": funnel(13)},
+    )
+    sensors = {"h1": NOISE, "h2": NOISE}
+    mhe = lb.MHE(
+        model,
+        sensors,
+        window=10,
+        estimate=["gamma1", "gamma2"],
+        process_noise=dict.fromkeys(["h1", "h2", "h3", "h4"], 0.002)
+        | {"gamma1": 1.5e-3, "gamma2": 1.5e-3},
+        initial_std=dict.fromkeys(["h1", "h2", "h3", "h4"], 1.0) | {"gamma1": 0.02, "gamma2": 0.02},
+    )
+    loop = lb.closed_loop(
+        plant,
+        mpc,
+        np.arange(0, 1001, 5.0),
+        estimator=mhe,
+        initial=lb.steady_state(plant).values,
+        parameters={"gamma1": {0: TRUE_PARAMETERS["gamma1"], 600: 0.66}},
+        changes={300: {"h1": funnel(12)}},
+        noise=sensors,
+    )
+    say("\n3. A simulated closed loop, with the l1 fit as its model\n")
+    say("A controller steers h1 and h2 through funnels into their bands, and an estimator infers")
+    say(
+        "h3, h4 and the valve splits. At 300 s a band moves; at 600 s a valve shifts, unannounced.\n"
+    )
+    print_loop(loop)
+    path = folder / "loop.png"
+    loop.plot(path)
+    say(f"Plot: {path}")
+    return loop

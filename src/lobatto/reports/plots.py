@@ -17,8 +17,10 @@ if TYPE_CHECKING:
 
 # The name of a result's class, or of a class that it derives from: "module in reports:function".
 _DRAWINGS = {
+    "ClosedLoop": "control_plots:draw_loop",
     "Fit": "fit_plots:draw_fit",
     "Optimum": "optimum_plots:draw_optimum",
+    "Plan": "control_plots:draw_plan",
     "Replay": "replay_plots:draw_replay",
     "Result": "simulation_plots:draw_trajectory",
     "ScalingStudy": "scaling_plots:draw_scaling",

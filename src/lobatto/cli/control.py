@@ -1,0 +1,61 @@
+"""``lobatto control``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from lobatto.cli import flags
+from lobatto.cli.terminal import print_json, print_table, print_trajectory, say
+
+if TYPE_CHECKING:
+    from lobatto.control.loop_result import ClosedLoop
+
+
+def control(
+    study: Annotated[Path, typer.Argument(help="A study file, in TOML.")],
+    *,
+    output: flags.OutputFlags,
+) -> None:
+    """Solve one horizon, or run a closed loop, as a study file describes.
+
+    For example: lobatto control tanks.toml --plot loop.png
+    """
+    output.spare(study)
+
+    from lobatto.control.plan import Plan
+    from lobatto.control.study.run import run_study
+
+    result = run_study(study)
+    shown = output.trajectory(result)
+    output.write(result)
+    if output.json:
+        names = (
+            ["move"] if isinstance(result, Plan) else ["iae", "ise", "travel", "effort", "steps"]
+        )
+        content: dict[str, Any] = {name: getattr(result, name) for name in ["objective", *names]}
+        print_json(
+            content | {"trajectory": shown, "warnings": result.warnings, "stats": result.stats}
+        )
+        return
+    print_trajectory(shown, result.model.units)
+    say()
+    if isinstance(result, Plan):
+        print_table(["input", "move"], list(result.move.items()))
+    else:
+        print_loop(result)
+    say(f"\nObjective {result.objective:.6g}, by the solver {result.stats['solver']!r}.")
+
+
+def print_loop(loop: ClosedLoop) -> None:
+    """A loop's sums of errors and moves, and how long its steps took."""
+    ise, effort, stats = loop.ise, loop.effort, loop.stats
+    rows: list[list[Any]] = [[name, iae, ise[name], None, None] for name, iae in loop.iae.items()]
+    rows += [[name, None, None, travel, effort[name]] for name, travel in loop.travel.items()]
+    print_table(["signal", "IAE", "ISE", "travel", "effort"], rows)
+    say(
+        f"\n{len(loop.steps):,} steps, of which {stats['failures']} failed. The median took "
+        f"{1e3 * stats['median_step']:.3g} ms, and the slowest {1e3 * stats['slowest_step']:.3g} ms."
+    )

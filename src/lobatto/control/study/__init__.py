@@ -1,0 +1,1 @@
+"""Study files: a controller, and what to do with it, as TOML. See docs/study-files.md."""

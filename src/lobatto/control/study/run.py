@@ -1,0 +1,164 @@
+"""From a study file to its result: one horizon, or a closed loop."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+from lobatto._names import require_known
+from lobatto.control.closed_loop import closed_loop
+from lobatto.control.constraints import Soft
+from lobatto.control.loop_result import ClosedLoop
+from lobatto.control.mpc import MPC
+from lobatto.control.plan import Plan
+from lobatto.control.study import values
+from lobatto.control.study.document import Entry, Reader, read_document
+from lobatto.control.study.values import by_name, listed, number, pair, setting, text, truth, whole
+from lobatto.estimation.ekf import EKF
+from lobatto.estimation.estimator import Estimator
+from lobatto.estimation.mhe import MHE
+from lobatto.models.loading import load
+from lobatto.models.model import Model
+
+VERSION = 1
+MOST_INTERVALS = 10_000
+
+_SIGNALS: dict[str, Reader] = {
+    "manipulated": by_name(values.manipulated),
+    "controlled": by_name(values.targets),
+    "parameters": by_name(setting),
+}
+_CONTROLLER: dict[str, Reader] = {
+    "horizon": values.times,
+    "method": values.method,
+    "realtime": truth,
+    **dict.fromkeys(("hold", "solver", "on_failure", "offset_free"), text),
+    **dict.fromkeys(("time_limit", "offset_tau"), number),
+}
+_FILTER: dict[str, Reader] = {
+    "kind": text,
+    "estimate": listed(text),
+    "valid": by_name(pair(number)),
+    "method": values.method,
+    **dict.fromkeys(
+        ("measured", "process_noise", "initial", "initial_std", "max_rate"), by_name(number)
+    ),
+}
+_WINDOW: dict[str, Reader] = {
+    "window": whole,
+    "bounds": by_name(pair(number)),
+    "solver": text,
+    "realtime": truth,
+    **dict.fromkeys(("loss", "move_cost", "departure_cost"), values.loss),
+}
+
+
+def run_study(path: str | os.PathLike[str]) -> Plan | ClosedLoop:
+    """Read a study file, and do what it says."""
+    path = Path(path).expanduser()
+    document = read_document(path)
+    _require_version(document)
+
+    def model_at(entry: Entry) -> Model:
+        return load(path.parent / name if Path(name := text(entry)).suffix else name)
+
+    later = dict.fromkeys(("version", "controller", "constraints", "loop", "estimator"), _as_it_is)
+    readers = {"model": model_at, "initial": by_name(number), "inputs": by_name(setting)}
+    study = document.read(readers | _SIGNALS | later, ("model", "controller", "manipulated"))
+    model, entries = study["model"], document.named()
+    dae = model._dae
+    for key, allowed in (
+        ("manipulated", (*dae.inputs, *model._drivable)),
+        ("inputs", (*dae.inputs, *model._drivable)),
+        ("controlled", dae.signals),
+        ("parameters", dae.parameters),
+    ):
+        # A loop's plant may have inputs that the controller's model lacks.
+        for name, entry in entries[key].named().items() if key in study else ():
+            with entry.blamed():
+                if key != "inputs" or "loop" not in study:
+                    model._names(name, allowed, key)
+    with document.blamed():
+        controller = _controller(study)
+        if "loop" in study:
+            return _loop(study, controller, model_at)
+        if "estimator" in study:
+            raise study["estimator"].error("an estimator needs a [loop] to run in.")
+        start = model._numbers(study.get("initial"), dae.variables, "initial")
+        return controller.solve(
+            {name: model.values[name] for name in dae.states} | start, study.get("inputs")
+        )
+
+
+def _as_it_is(entry: Entry) -> Entry:
+    return entry
+
+
+def _require_version(document: Entry) -> None:
+    if (entry := document.named().get("version")) is None:
+        raise document.error(f"a study file begins with version = {VERSION}.")
+    if whole(entry) > VERSION:
+        raise entry.error(f"this study is from a newer Lobatto; this one reads version {VERSION}.")
+    if whole(entry) != VERSION:
+        raise entry.error(f"there is no such version; write version = {VERSION}.")
+
+
+def _controller(study: dict[str, Any]) -> MPC:
+    model, options = study["model"], study["controller"].read(_CONTROLLER, ("horizon",))
+    if len(options["horizon"]) - 1 > MOST_INTERVALS:
+        raise (
+            study["controller"]
+            .named()["horizon"]
+            .error(f"a horizon has at most {MOST_INTERVALS:,} intervals.")
+        )
+    options |= {"constraints": [], "at_end": []}
+    for entry in study["constraints"].items() if "constraints" in study else ():
+        limit = entry.read(
+            {"signal": text, "low": number, "high": number, "weight": number, "at_end": truth},
+            ("signal",),
+        )
+        with entry.blamed():
+            signal = model[limit["signal"]]
+            sides = [signal >= limit["low"]] if "low" in limit else []
+            sides += [signal <= limit["high"]] if "high" in limit else []
+            if not sides:
+                raise entry.error("give a low, a high or both.")
+            chosen = [Soft(side, limit["weight"]) for side in sides] if "weight" in limit else sides
+            options["at_end" if limit.get("at_end") else "constraints"] += chosen
+    return MPC(model, **options, **{key: study.get(key) for key in _SIGNALS})  # type: ignore[arg-type]
+
+
+def _loop(study: dict[str, Any], controller: MPC, model_at: Reader) -> ClosedLoop:
+    readers: dict[str, Reader] = {"time": values.times, "plant": model_at, "seed": whole}
+    readers |= {"parameters": by_name(setting), "noise": by_name(number)}
+    readers |= {"unmeasured": listed(text), "changes": _changes}
+    options = study["loop"].read(readers, ("time",))
+    shared = study.get("parameters", {})
+    if "plant" not in options:
+        options |= {"plant": study["model"], "parameters": shared | options.get("parameters", {})}
+    if "estimator" in study:
+        constant = {name: value for name, value in shared.items() if isinstance(value, float)}
+        options["estimator"] = _estimator(study["estimator"], study["model"], constant)
+    return closed_loop(
+        controller=controller, initial=study.get("initial"), inputs=study.get("inputs"), **options
+    )
+
+
+def _changes(entry: Entry) -> dict[float, dict[str, Any]]:
+    changes: dict[float, dict[str, Any]] = {}
+    for each in entry.items():
+        change = each.read(_SIGNALS | {"time": number}, ("time",))
+        settings = changes.setdefault(change.pop("time"), {})
+        for group in change.values():
+            settings |= group
+    return changes
+
+
+def _estimator(entry: Entry, model: Model, parameters: dict[str, float]) -> Estimator:
+    with entry.blamed():
+        kind = entry.read(_FILTER | _WINDOW, ("kind", "measured"))["kind"]
+        require_known(kind, ("mhe", "ekf"), "kind of estimator")
+        options = entry.read(_FILTER | _WINDOW if kind == "mhe" else _FILTER)
+        del options["kind"]
+        return (MHE if kind == "mhe" else EKF)(model, parameters=parameters, **options)

@@ -1,0 +1,151 @@
+"""Plots of a plan and of a closed loop: each signal against what it was held to."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lobatto.reports import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from lobatto.control.loop_result import ClosedLoop
+    from lobatto.control.plan import Plan
+
+_TARGET_COLOURS = (style.COLOURS[2], style.COLOURS[4], style.COLOURS[3], style.COLOURS[5])
+_PREDICTED = style.COLOURS[1]
+
+
+def draw_plan(plan: Plan, signals: list[str] | None) -> Figure:
+    """The predictions in their funnels, and the moves within their bounds."""
+    figure, panels = _panels(plan, signals, f"{plan.model.name}: one horizon", "time from now")
+    table, targets = plan.trajectory, plan.targets
+    for name, axes in panels.items():
+        hold = _hold(plan, name)
+        style.line(axes, table.index, table[name], hold, label="planned", marker=".", zorder=3)
+        _targets(axes, targets, name, hold)
+        style.legend(axes)
+    return figure
+
+
+def draw_loop(loop: ClosedLoop, signals: list[str] | None) -> Figure:
+    """What the plant did, with a few of the controller's predictions and their funnels."""
+    figure, panels = _panels(loop, signals, f"{loop.model.name}: simulated closed loop", "time")
+    table, measured, estimates, steps = (
+        loop.trajectory,
+        loop.measurements,
+        loop.estimates,
+        loop.steps,
+    )
+    plans = [(start, plan.trajectory, plan.targets) for start, plan in loop.plans.items()]
+    failed = steps.index[steps["status"] != "solved"]
+    for name, axes in panels.items():
+        hold = _hold(loop, name)
+        style.line(axes, table.index, table[name], hold, label="plant", zorder=4)
+        if name in measured and not np.array_equal(measured[name], table[name]):
+            style.dots(axes, measured.index, measured[name], label="measured", zorder=2)
+        elif name in estimates:
+            style.line(
+                axes, estimates.index, estimates[name], color=style.DATA, ls=":", label="estimated"
+            )
+        _predictions(axes, plans, name, hold, table.index[-1])
+        _targets(axes, loop.targets, name, "step")
+        if len(failed) and name in loop.travel:
+            axes.plot(failed, table[name][failed], "x", color="red", zorder=5, label="solve failed")
+        style.legend(axes)
+    return figure
+
+
+def _panels(
+    result: Plan | ClosedLoop, signals: list[str] | None, title: str, xlabel: str
+) -> tuple[Figure, dict[str, Axes]]:
+    """By default the controlled signals and then the manipulated ones, sharing the room evenly."""
+    names, inputs = style.chosen_signals(result, signals), result.model._dae.inputs
+    shown = names[: style.MOST_PANELS]
+    if signals is None:
+        held = set(result.targets.columns.get_level_values("signal"))
+        names = [name for name in names if name in held]
+        outputs, moved = [n for n in names if n not in inputs], [n for n in names if n in inputs]
+        outputs = outputs[: max(style.MOST_PANELS - len(moved), style.MOST_PANELS // 2)]
+        shown = [*outputs, *moved][: style.MOST_PANELS]
+    figure, panels = style.panels(len(shown), title, xlabel)
+    style.note_omitted(figure, [name for name in names if name not in shown])
+    for name, axes in zip(shown, panels, strict=True):
+        axes.set_ylabel(style.label(name, result.model.units))
+    return figure, dict(zip(shown, panels, strict=True))
+
+
+def _hold(result: Plan | ClosedLoop, name: str) -> str:
+    return result.stats["hold"] if name in result.model._dae.inputs else "linear"
+
+
+def _edges(targets: pd.DataFrame, name: str) -> dict[int, dict[str, np.ndarray]]:
+    found: dict[int, dict[str, np.ndarray]] = {}
+    keys: Any = targets.columns
+    for (signal, number, edge), values in zip(keys, targets.to_numpy().T, strict=True):
+        if signal == name and not np.isnan(values).all():
+            found.setdefault(number, {})[edge] = values
+    return found
+
+
+def _targets(axes: Axes, targets: pd.DataFrame, name: str, hold: str) -> None:
+    """Bands, references and bounds. One that is far from the signal does not flatten the plot."""
+    times, every = targets.index, _edges(targets, name)
+    lowest, highest = axes.dataLim.intervaly
+    reach = 3 * max(highest - lowest, 0.05 * max(abs(lowest), abs(highest)))
+    for number, edges in every.items():
+        colour, suffix = _TARGET_COLOURS[number % 4], f" {number + 1}" * (len(every) > 1)
+        if "low" in edges and "high" in edges:
+            step: Any = None if hold == "linear" else "post"
+            axes.fill_between(
+                times, edges["low"], edges["high"], color=colour, alpha=0.15, lw=0, step=step
+            )
+        named = set()
+        for edge, values in edges.items():
+            is_bound = edge in ("min", "max")
+            if is_bound and (
+                np.nanmin(values) > highest + reach or np.nanmax(values) < lowest - reach
+            ):
+                continue
+            kind = (
+                "bounds"
+                if is_bound
+                else f"{'set point' if edge == 'reference' else 'band'}{suffix}"
+            )
+            look = {"color": style.LIMIT if is_bound else colour, "ls": "--", "linewidth": 1.0}
+            style.line(axes, times, values, hold, label=None if kind in named else kind, **look)
+            named.add(kind)
+
+
+def _predictions(
+    axes: Axes,
+    plans: list[tuple[float, pd.DataFrame, pd.DataFrame]],
+    name: str,
+    hold: str,
+    end: float,
+) -> None:
+    for i, (start, table, targets) in enumerate(plans):
+        if name not in table:
+            continue
+        times = start + table.index.to_numpy()
+        within = times <= end
+        look = {"color": _PREDICTED, "linewidth": 0.9, "alpha": 0.8, "zorder": 3}
+        style.line(
+            axes,
+            times[within],
+            table[name].to_numpy()[within],
+            hold,
+            label=None if i else "predicted",
+            **look,
+        )
+        for number, edges in _edges(targets, name).items():
+            # A band that is flat is drawn already; a funnel shows where it was anchored.
+            if "low" in edges and "high" in edges and edges["low"][0] != edges["low"][1]:
+                low, high = edges["low"][within], edges["high"][within]
+                axes.fill_between(
+                    times[within], low, high, color=_TARGET_COLOURS[number % 4], alpha=0.12, lw=0
+                )
