@@ -57,5 +57,6 @@ def print_loop(loop: ClosedLoop) -> None:
     print_table(["signal", "IAE", "ISE", "travel", "effort"], rows)
     say(
         f"\n{len(loop.steps):,} steps, of which {stats['failures']} failed. The median took "
-        f"{1e3 * stats['median_step']:.3g} ms, and the slowest {1e3 * stats['slowest_step']:.3g} ms."
+        f"{1e3 * stats['median_step']:.3g} ms, and the slowest "
+        f"{1e3 * stats['slowest_step']:.3g} ms."
     )

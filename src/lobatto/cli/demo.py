@@ -129,9 +129,7 @@ def _loop(plant: Model, model: Model, folder: Path) -> ClosedLoop:
     )
     say("\n3. A simulated closed loop, with the l1 fit as its model\n")
     say("A controller steers h1 and h2 through funnels into their bands, and an estimator infers")
-    say(
-        "h3, h4 and the valve splits. At 300 s a band moves; at 600 s a valve shifts, unannounced.\n"
-    )
+    say("h3, h4 and the valve splits. At 300 s a band moves; at 600 s a valve shifts unseen.\n")
     print_loop(loop)
     path = folder / "loop.png"
     loop.plot(path)
