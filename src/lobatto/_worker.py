@@ -14,7 +14,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import IO, Any
 
@@ -29,13 +29,14 @@ class WorkerLostError(Exception):
 class Worker:
     """The process. Its owner calls ``close``; if the owner dies, it ends by itself."""
 
-    def __init__(self) -> None:
+    def __init__(self, environment: Mapping[str, str] | None = None) -> None:
         self.owner = os.getpid()
         self._process = subprocess.Popen(
             [sys.executable, "-c", _START, *map(str, sys.path)],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
+            env={**os.environ, **(environment or {})},
             start_new_session=True,  # Ctrl-C is for the owner, who then ends it and its children
         )
         self._answers: queue.SimpleQueue[Any] = queue.SimpleQueue()

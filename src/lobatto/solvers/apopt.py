@@ -60,7 +60,8 @@ class Apopt:
         evaluator = self._verifier.evaluator
         try:
             with np.errstate(all="ignore"):
-                evaluator.run(point)
+                if not evaluator.run(point):
+                    evaluator.run(point := _off_bounds(self._problem, point))
                 program = Program(self._problem, point, evaluator.signals, effort.deadline)
             if not program.wanted:
                 return self._verifier.checked(program.point(np.zeros(0)), 0, effort)
@@ -107,6 +108,12 @@ def executable() -> Path:
             "Install gekko again, or use solver='auto'."
         )
     return path
+
+
+def _off_bounds(problem: Problem, point: np.ndarray) -> np.ndarray:
+    """A bound often guards a root. Interior-point solvers step off it first; APOPT does not."""
+    margin = np.minimum(1e-2 * problem.nominal, (problem.high - problem.low) / 4)
+    return np.clip(point, problem.low + margin, problem.high - margin)
 
 
 def _output_of(command: list[str], folder: Path, deadline: float) -> str:

@@ -59,7 +59,8 @@ class _Apm:
     label = "APOPT"
 
     def __init__(self) -> None:
-        self.functions = {name: _call(name) for name in _FUNCTIONS.split()} | {"fabs": _call("abs")}
+        self.functions: dict[str, Callable[..., Any]] = {n: _call(n) for n in _FUNCTIONS.split()}
+        self.functions["fabs"] = _call("abs")
         self.intermediates: list[str] = []
 
     def kept(self, expression: Text, uses: int) -> Text:

@@ -105,6 +105,7 @@ def _call(deadline: float, *arguments: Any) -> tuple[np.ndarray, str]:
 
 
 @atexit.register
-def _close_idle() -> None:
+def close_idle() -> None:
+    """End the processes that are kept for the next solve."""
     while _idle:
         _idle.pop().close()

@@ -46,7 +46,7 @@ class Language(Protocol):
     """
 
     label: str
-    functions: Mapping[str, Callable[..., Any]]
+    functions: dict[str, Callable[..., Any]]
 
     def kept(self, expression: Any, uses: int) -> Any:
         """What stands for a step's result, which is used so many times."""
@@ -139,9 +139,9 @@ class Program:
                 uses[term] += 1
         for place in range(len(uses) - 1, self._size - 1, -1):
             if uses[place]:
-                for term in self._steps[place - self._size][1:]:
-                    if type(term) is int:
-                        uses[term] += 1
+                for operand in self._steps[place - self._size][1:]:
+                    if type(operand) is int:
+                        uses[operand] += 1
         return uses
 
     def _stages(self) -> list[Term]:
