@@ -11,6 +11,7 @@ from lobatto.control.mpc import MPC
 from lobatto.control.optimal.optimize import optimize
 from lobatto.control.optimal.result import Optimum
 from lobatto.control.plan import Plan
+from lobatto.control.scaling import ScalingStudy, scale
 from lobatto.control.targets import Band, Setpoint
 from lobatto.data.prbs import prbs
 from lobatto.data.table import read_table
@@ -73,6 +74,7 @@ __all__ = [
     "Plan",
     "Prior",
     "Replay",
+    "ScalingStudy",
     "Setpoint",
     "Simulation",
     "Soft",
@@ -98,6 +100,7 @@ __all__ = [
     "optimize",
     "prbs",
     "read_table",
+    "scale",
     "simulate",
     "sin",
     "sinh",
