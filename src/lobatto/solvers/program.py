@@ -105,7 +105,7 @@ class Program:
         point = unknowns[: len(problem.low)]
         stages, entries = np.divmod(self._padding - problem.nq, max(stage.nv, 1))
         given = np.zeros((len(problem.mesh), stage.dae.nx + stage.dae.nz))
-        given[:, : stage.dae.nx] = problem.filled_arguments(point)[:, stage.w]
+        given[:, : stage.dae.nx] = problem.stage_values(point)[:, stage.state]
         point[self._padding] = given[stages, stage.variable[entries]]
         return point
 

@@ -92,7 +92,9 @@ class PyomoRoute:
         except LobattoError:
             raise
         except Exception as error:  # each of Pyomo's interfaces fails in its own way
-            said = " ".join(str(error).split())[:300] or type(error).__name__
+            last_words = self._log().strip().splitlines()[-1:]
+            said = ": ".join([str(error)[:300] or type(error).__name__, *last_words])
+            said = " ".join(said.split())[:500]
             return Outcome(point, 0, "not_converged", f"{self._label}: {said.rstrip('.')}")
         last = program.point(np.array([each.value for each in variables], dtype=float))
         counts = re.findall(r"Number of Iterations\W*(\d+)", log)
@@ -115,7 +117,11 @@ class PyomoRoute:
             ending = str(results.solver.termination_condition)
             if len(results.solution) and str(results.solver.status) in ("ok", "warning"):
                 model.solutions.load_from(results)
-        return ending, str(getattr(self._solver, "_log", ""))
+        return ending, self._log()
+
+    def _log(self) -> str:
+        """What the solver printed, which only Pyomo's interfaces to executables keep."""
+        return str(getattr(self._solver, "_log", None) or "")
 
 
 def idaes_folder() -> Path:
