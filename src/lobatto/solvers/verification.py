@@ -97,6 +97,15 @@ class Verifier:
         if self._missed(outcome.point):
             return None
         ours = problem.objective(self.evaluator.signals)
-        if theirs - ours > _RELATIVE_GAIN * abs(theirs) + _ABSOLUTE_GAIN:
+        if theirs - ours > _RELATIVE_GAIN * abs(theirs) + _ABSOLUTE_GAIN * _smallness(problem):
             return f"its objective of {theirs:.7g} can be lowered to {ours:.7g}"
         return None
+
+
+def _smallness(problem: Problem) -> float:
+    """What it would cost for every signal with a target to be zero, if that is less than one.
+
+    With data in micromoles, a fit that has not moved at all has an objective of next to nothing.
+    """
+    zeros = np.zeros(problem.n_signals)
+    return min(problem.squares.cost(zeros) + problem.bands.cost(zeros), 1.0) or 1.0
