@@ -96,6 +96,7 @@ class _Run:
         self._search = Search(self._problem, self._evaluator)
         self._damping, self._weights = LEAST_DAMPING, self._first_weights()
         self._smallest = last = np.inf
+        self._is_flat = False
         partial = 0
         while self._iterations < _MOST_ITERATIONS:
             if time.perf_counter() > self._effort.deadline:
@@ -149,6 +150,13 @@ class _Run:
     def _advance(self, form: Form, step: Step, size: float, rate: float) -> bool:
         """Move on along the step, and adapt the damping and the curvature; False if stuck."""
         search, has_freedom = self._search, self._problem.nq > 0
+        if self._is_flat:
+            # Nothing is left to gain, and further steps along the flat would only break the
+            # equations anew. Heavy damping leaves the part of a step that mends them.
+            self._is_flat = size < _LOCAL and self._reaches(step)
+            if self._is_flat:
+                self._damping = 1.0
+                return True
         is_safe = not (search.is_on_trust or step.is_partial)
         is_local = is_safe and (
             size < min(_LOCAL, self._smallest / 2) or size <= self._effort.tolerance
@@ -184,6 +192,8 @@ class _Run:
         problem, effort, point = self._problem, self._effort, self._point
         # While steps shrink by `rate`, all those still to come add up to this.
         remaining = size * rate / (1 - rate) if 0 < rate < 0.5 and size < 1e-3 else size
+        if self._is_flat and size <= effort.tolerance:
+            return moved(problem, point, step.change)
         if self._damping > 1e3 * LEAST_DAMPING:
             return None
         if (effort.one_iteration and size < _FAR) or remaining <= effort.tolerance:
@@ -198,7 +208,8 @@ class _Run:
             # The steps need not shrink where the optimum is not unique, or is lost in rounding.
             objective = problem.objective(self._evaluator.signals)
             gain = objective - problem.objective(step.signals)
-            if abs(gain) <= 1e-4 * effort.tolerance * abs(objective) and self._is_feasible():
+            self._is_flat = abs(gain) <= 1e-2 * effort.tolerance * abs(objective)
+            if self._is_flat and self._is_feasible():
                 return point
         return None
 
