@@ -30,3 +30,15 @@ def pendulum(index):
     if index:
         model.equation([lam == force, x * vx + y * vy == 0, x**2 + y**2 == 1][index - 1])
     return model
+
+
+def fitted_tanks():
+    return lb.load("quadruple_tank").copy(PUBLISHED_SQUARED)
+
+
+def lag_controller(mv=None, target=None, horizon=None, model=None, **options):
+    """A controller of ``lag``, by default towards x = 1."""
+    horizon = range(9) if horizon is None else horizon
+    mv = mv or lb.MV(bounds=(-5, 5), move_cost=lb.Squared(0.1))
+    options.setdefault("method", lb.Collocation(4, "radau"))
+    return lb.MPC(model or lag(), horizon, {"u": mv}, {"x": target or lb.Setpoint(1)}, **options)

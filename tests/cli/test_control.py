@@ -125,7 +125,7 @@ def test_as_windows_saves_it(lobatto, encoding):
             "line 6, manipulated.q.maxmove: this key does not belong here. Did",
         ),
         ("manipulated.q", "manipulated.qq", "line 5, manipulated.qq: Unknown name 'qq'"),
-        ("low = 3", "low = 5", "line 8, controlled.h1[0]: The edges of a band are upside down"),
+        ("low = 3", "low = 5", "band of 'h1' are upside down"),
         ("tau = 1", 'tau = "1"', "line 14, controlled.h1[1].tau: this must be a number"),
         ("[0.3, 5]", "[0, 5]", "at entry 1 it repeats"),
         ("count = 5", "count = 999999", "at most 10,000 intervals"),

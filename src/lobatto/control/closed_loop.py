@@ -53,7 +53,8 @@ def closed_loop(
         estimator: Gives the controller its state, and what else it estimates, from the signals that
             it measures. Without one the controller reads the plant's states.
         initial: The plant's initial states.
-        inputs: The plant's inputs, as for ``simulate``; of a manipulated one, its value at the start.
+        inputs: The plant's inputs, as for ``simulate``; of a manipulated one, its value at the
+            start.
         parameters: The plant's parameters: numbers, or schedules as for inputs.
         unmeasured: Inputs whose values the controller and the estimator are not told.
         changes: By time, new settings that the controller does not see coming: a dict by name of
@@ -185,7 +186,8 @@ class _Wiring:
         inputs: dict[str, float],
         log: Log,
     ) -> dict[str, float]:
-        """The state for the controller, whose ``inputs`` and parameters take in what is estimated."""
+        """The state for the controller, whose ``inputs`` and parameters take in what is
+        estimated."""
         mpc, acted = self._mpc, self._plant.acted.tolist()
         if k == 0:
             estimator.reset()
@@ -218,7 +220,8 @@ def _require(names: Any, available: Sequence[str], message: str) -> None:
 
 
 def _pending(changes: Any, controller: MPC, times: np.ndarray) -> list[tuple[float, Change]]:
-    """The changes in order of time. Dicts are tried now, so that a mistake does not end a long run."""
+    """The changes in order of time. Dicts are tried now, so that a mistake does not end a long
+    run."""
     if not isinstance(changes or {}, Mapping):
         raise ModelError(f"changes must be a dict by time, not {changes!r:.60}.")
     pending = [

@@ -17,17 +17,19 @@ from lobatto.control.moves import Settings
 from lobatto.control.schedules import Schedule
 from lobatto.control.targets import Aim, Target
 from lobatto.models.model import Model
+from lobatto.solvers.solve import SolverChoice
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A controller's checked settings. ``parameters`` holds only those that differ from the model's."""
+    """A controller's checked settings. ``parameters`` holds only those that differ from the
+    model's."""
 
     model: Model
     horizon: np.ndarray
     hold: str
     method: Collocation
-    solver: Any
+    solver: SolverChoice
     constraints: list[Constraint]
     at_end: list[Constraint]
     terminal: Cost

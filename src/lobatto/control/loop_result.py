@@ -114,7 +114,7 @@ class Log:
         index, intervals = trajectory.index, np.diff(self._times)
         steps = pd.DataFrame(self._steps, index).iloc[:-1].astype({"iterations": int})
         steps[["status", "solver"]] = self._words
-        objective, errors = self._input_costs, {}
+        objective, errors = self._input_costs, dict[str, np.ndarray]()
         for name, number in dict.fromkeys(key[:2] for key in self._weights):
             if name in trajectory:
                 cost, error = self._tracking(name, number, trajectory[name].to_numpy())

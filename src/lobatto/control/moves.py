@@ -1,9 +1,9 @@
 """One manipulated input in a transcription: its decisions, their limits and their costs.
 
-There is a decision for each block of intervals. Under the step hold it is the value from the block's
-first time; under the linear hold, the value reached at the end of the block's first interval. The
-first move is counted from the present input, which enters as numbers: the first decision's bounds,
-and the centre of its move cost.
+There is a decision for each block of intervals. Under the step hold it is the value from the
+block's first time; under the linear hold, the value reached at the end of the block's first
+interval. The first move is counted from the present input, which enters as numbers: the first
+decision's bounds, and the centre of its move cost.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from lobatto.collocation.losses import Loss, Squared
 from lobatto.collocation.problem import Problem
 from lobatto.collocation.transcription import Transcription
 from lobatto.control.manipulated import MV
-from lobatto.control.schedules import Schedule, require_ordered, sides
+from lobatto.control.schedules import Schedule, is_zero, require_ordered, sides
 from lobatto.models.declarations import Signal
 from lobatto.solvers.diagnosis import Finding
 
@@ -49,15 +49,11 @@ class Settings:
                 f"The blocks of {name!r} cover more than the horizon's {count} intervals."
             )
         self.firsts = np.cumsum([0, *lengths[:-1]])
-        has_cost = not (isinstance(mv.cost, (int, float)) and mv.cost == 0)
+        self.has_limit, self.has_cost = mv.max_move is not None, not is_zero(mv.cost)
+        self.has_target = mv.target is not None
         # What decides which terms there are. While it stays the same, only numbers need change.
-        self.shape = (
-            tuple(self.firsts),
-            mv.max_move is not None,
-            type(mv.move_cost),
-            has_cost,
-            mv.target is not None and type(mv.target_cost),
-        )
+        losses = type(mv.move_cost), self.has_target and type(mv.target_cost)
+        self.shape = (self.firsts.tobytes(), self.has_limit, self.has_cost, *losses)
         self.bounds(0.0)
 
     def bounds(self, now: float) -> tuple[np.ndarray, np.ndarray]:
@@ -103,28 +99,29 @@ class Moves:
         task.free_input(settings.name, self.at_rows)
         self._all = slice(int(self.decisions[0]), int(self.decisions[-1]) + 1)
 
-        _, has_limit, _, has_cost, has_target = settings.shape
-        if has_limit or mv.move_cost:
+        if settings.has_limit or mv.move_cost:
             before = np.concatenate([[-1], self.decisions[:-1]])
             changes = task.combine(np.column_stack([self.decisions, before]), [1.0, -1.0])
-        if has_limit:
+        if settings.has_limit:
             self._limits = task.limit(
                 changes[1:], 0.0, 0.0, f"max_move of {settings.name!r}", times[own[1:]]
             )
         if mv.move_cost:
             self._move_costs = task.penalise(changes, 0.0, mv.move_cost)
-        if has_cost or has_target:
+        if settings.has_cost or settings.has_target:
             values = task.combine(acting)
-            self._costs = task.price(values if has_cost else values[:0], 0.0)
-            self._targets = task.penalise(values if has_target else values[:0], 0.0, mv.target_cost)
+            self._costs = task.price(values if settings.has_cost else values[:0], 0.0)
+            self._targets = task.penalise(
+                values if settings.has_target else values[:0], 0.0, mv.target_cost
+            )
 
     def use(self, settings: Settings) -> None:
         """Take other settings of the same shape."""
         self.settings, self._is_stale = settings, True
 
     def write(self, problem: Problem, now: float, present: float | None) -> None:
-        """Put in the numbers for a horizon that begins ``now``. With no ``present`` input, the first
-        move is neither limited nor charged."""
+        """Put in the numbers for a horizon that begins ``now``. With no ``present`` input, the
+        first move is neither limited nor charged."""
         settings, first = self.settings, self._all.start
         if self._is_stale or settings.slides:
             self._write_settings(problem, now)
@@ -168,12 +165,11 @@ class Moves:
             f"{{item}} cannot be met{{when}}: from {present:g}, max_move leaves it missed by "
             f"{least - most:.3g}. Change the bounds gradually, or allow a larger move."
         )
-        time = self._now + float(self._times[self._own[0]])
+        time = float(self._times[self._own[0]])
         raise Finding("infeasible", item, time, least - most, sentence).error(None, {})
 
     def _write_settings(self, problem: Problem, now: float) -> None:
         settings, mv, own = self.settings, self.settings.mv, self._own
-        _, has_limit, _, has_cost, has_target = settings.shape
         low, high = (side[self._acting] for side in settings.bounds(now))
         low, high = (
             np.maximum.reduceat(low, settings.firsts),
@@ -182,14 +178,14 @@ class Moves:
         require_ordered(low, high, f"The bounds of {settings.name!r} over a block")
         problem.low[self._all], problem.high[self._all] = low, high
         down, up = settings.down.over(now)[own], settings.up.over(now)[own]
-        self._first, self._now = (float(low[0]), float(high[0]), float(down[0]), float(up[0])), now
-        if has_limit:
+        self._first = (float(low[0]), float(high[0]), float(down[0]), float(up[0]))
+        if settings.has_limit:
             problem.bands.low[self._limits], problem.bands.high[self._limits] = -down[1:], up[1:]
         if mv.move_cost:
             write_loss(problem, self._move_costs, 0.0, mv.move_cost)
-        if has_cost:
+        if settings.has_cost:
             problem.prices.price[self._costs] = settings.cost.over(now)[self._acting]
-        if has_target:
+        if settings.has_target:
             write_loss(
                 problem, self._targets, settings.target.over(now)[self._acting], mv.target_cost
             )

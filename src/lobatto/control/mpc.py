@@ -33,7 +33,7 @@ from lobatto.models.expressions import Expression, Relation
 from lobatto.models.model import Model, require_model
 from lobatto.models.values import vector
 from lobatto.solvers.outcome import Effort
-from lobatto.solvers.solve import checked_solver
+from lobatto.solvers.solve import SolverChoice, checked_solver
 
 _STEP_TOLERANCE = 1e-6
 
@@ -59,6 +59,11 @@ class MPC:
         offset_tau: The time constant of that correction; by default a fifth of the horizon.
     """
 
+    _last: Situation | None
+    _planned: Planned | None
+    _status: str | None
+    _warnings: tuple[str, ...]
+
     def __init__(
         self,
         model: Model,
@@ -72,7 +77,7 @@ class MPC:
         parameters: Mapping[str, Any] | None = None,
         hold: Hold = "step",
         method: Collocation | None = None,
-        solver: str = "auto",
+        solver: SolverChoice = "auto",
         realtime: bool = False,
         time_limit: float | None = None,
         on_failure: Literal["raise", "last_plan"] = "raise",
@@ -112,6 +117,8 @@ class MPC:
         tau = times[-1] / 5 if offset_tau is None else number(offset_tau, "offset_tau", least=0)
         self._offset_settings = None if offset_free is None else (offset_free, float(tau))
         self._build()
+        if realtime and len(self._planner.problem.integer):
+            raise ModelError("One iteration cannot keep an input whole: leave realtime=False.")
         self.reset()
 
     @property
@@ -196,7 +203,8 @@ class MPC:
     def tune(self, name: str, /, **changes: Any) -> None:
         """Change some fields of a signal's ``MV``, or of all its targets, and keep the others.
 
-        For instance ``tune("u", manual=True)``, ``tune("y", value=12)``, ``tune("y", active=False)``.
+        For instance ``tune("u", manual=True)``, ``tune("y", value=12)``, ``tune("y",
+        active=False)``.
         """
         design = self._design
         names = design.model._names(name, [*design.manipulated, *design.controlled], "tune")
@@ -211,17 +219,18 @@ class MPC:
         self.update(manipulated=inputs, controlled=targets)
 
     def reset(self) -> None:
-        """Forget the clock, the last move and plan, forecasts and corrections; keep the settings."""
+        """Forget the clock, the last move and plan, forecasts and corrections; keep the
+        settings."""
         design, dae = self._design, self._model._dae
         drift = np.zeros(design.model._dae.np - dae.np)
         inputs = vector(self._model, dae.inputs).value
         self._known = Situation(
             0.0, self._planner.variables.value, inputs, {}, drift, np.zeros(len(design.controlled))
         )
-        self._last: Situation | None = None
-        self._planned: Planned | None = None
-        self._status: str | None = None
-        self._warnings: tuple[str, ...] = ()
+        self._last = None
+        self._planned = None
+        self._status = None
+        self._warnings = ()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the running controller's state and present settings to a checkpoint file."""
@@ -310,9 +319,7 @@ class MPC:
             raise error
         elapsed = situation.now - last.situation.now + 1e-9 * horizon[1]
         if elapsed >= horizon[-1]:
-            error.args = (
-                f"{error} The last good plan, of t = {last.situation.now:g}, has run out.",
-            )
+            error.args = (f"{error} The plan of t = {last.situation.now:g} has run out.",)
             raise error
         planned = {
             m.settings.name: last.point[m.acting(np.array([elapsed]))[0]]
@@ -352,7 +359,7 @@ def _require_purpose(design: Design) -> None:
     if not design.manipulated:
         raise ModelError("A controller needs an input to move: manipulated={name: lb.MV(...)}.")
     has_costs = design.terminal.rest.numel() or design.model._dae.costs.numel()
-    has_input_costs = any(each.shape[3] or each.shape[4] for each in design.manipulated.values())
+    has_input_costs = any(each.has_cost or each.has_target for each in design.manipulated.values())
     if not (design.aims or has_costs or has_input_costs or design.constraints or design.at_end):
         raise ModelError(
             "A controller needs something to aim for: controlled={name: lb.Setpoint(...)}."

@@ -66,7 +66,8 @@ class OffsetFree:
         given: Situation,
         measured: dict[str, float],
     ) -> Situation:
-        """``given`` has the last corrections; ``measured`` the controlled signals that were passed."""
+        """``given`` has the last corrections; ``measured`` the controlled signals that were
+        passed."""
         nx, gain, situation = design.model._dae.nx, 1.0, given
         if last is not None and given.now > last.now:
             elapsed = given.now - last.now

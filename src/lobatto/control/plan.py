@@ -27,8 +27,8 @@ class Plan(Result):
     Attributes:
         move: The first value of each manipulated input: the one to apply.
         targets: What the signals were held to, with columns (signal, number, edge): ``"low"`` and
-            ``"high"`` for a band, ``"reference"`` for a set point, and ``"min"`` and ``"max"`` for an
-            input's bounds. ``number`` counts a signal's targets from 0.
+            ``"high"`` for a band, ``"reference"`` for a set point, and ``"min"`` and ``"max"`` for
+            an input's bounds. ``number`` counts a signal's targets from 0.
     """
 
     move: dict[str, float]
@@ -128,7 +128,8 @@ class Planned:
 def target_columns(
     design: Design, now: float, present: np.ndarray | None
 ) -> dict[tuple[str, int, str], np.ndarray]:
-    """The targets and bounds over a horizon; with no ``present`` values, those at which they end."""
+    """The targets and bounds over a horizon; with no ``present`` values, those at which they
+    end."""
     columns = {}
     for i, (name, aims) in enumerate(design.controlled.items()):
         for number, aim in enumerate(aims):

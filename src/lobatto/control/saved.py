@@ -60,7 +60,8 @@ def restore(mpc: MPC, path: str | os.PathLike[str]) -> None:
                 raise DataError(f"{os.fspath(path)} is from a controller with another {name}.")
         design = _design(mpc._design, content["settings"])
         planner = mpc._planner if design.shape == mpc._design.shape else Planner(design)
-        known, last, planned = _situation(design, content["known"], mpc._known), None, None
+        known, last = _situation(design, content["known"], mpc._known), None
+        planned: Planned | None = None
         if content["last"] is not None:
             last = _situation(design, content["last"], mpc._known)
         if (plan := content["plan"]) is not None:
@@ -146,7 +147,7 @@ def _encoded(value: Any) -> Any:
         return ["by name", {key: _encoded(each) for key, each in value.items()}]
     if isinstance(value, Mapping) or is_timed(value):
         return ["by time", [[float(time), float(each)] for time, each in value.items()]]
-    if isinstance(value, (tuple, list, range)) or getattr(value, "ndim", 0):
+    if isinstance(value, (tuple, list, range)) or getattr(value, "ndim", 0) > 0:
         return ["pair" if isinstance(value, tuple) else "list", [_encoded(each) for each in value]]
     return value.item() if hasattr(value, "item") else value
 
@@ -159,7 +160,8 @@ def _decoded(stored: Any, present: Any, where: str) -> Any:
     if kind == "function":
         if not callable(present):
             raise DataError(
-                f"When the controller was saved, {where} was a function. Give it that function before restoring it."
+                f"When the controller was saved, {where} was a function. "
+                "Give it that function before restoring it."
             )
         return present
     if kind == "by time":

@@ -32,6 +32,11 @@ def sides(setting: Any) -> tuple[Any, Any]:
     return setting
 
 
+def is_zero(setting: Any) -> bool:
+    """Whether a setting is the plain number 0, so that its term can be left out."""
+    return isinstance(setting, (int, float)) and setting == 0
+
+
 def is_timed(setting: Any) -> bool:
     """Whether a setting is a pandas Series indexed by time, rather than by row number."""
     if not isinstance(setting, pd.Series):
@@ -83,7 +88,8 @@ def _values(values: Any, what: str, least: float, open_: bool) -> np.ndarray:
 
 
 def require_ordered(low: Any, high: Any, what: str) -> None:
-    """Raise if two checked settings are numbers or lists, and ``low`` is anywhere above ``high``."""
+    """Raise if two checked settings are numbers or lists, and ``low`` is anywhere above
+    ``high``."""
     if not (isinstance(low, (float, np.ndarray)) and isinstance(high, (float, np.ndarray))):
         return
     if isinstance(low, np.ndarray) and isinstance(high, np.ndarray) and len(low) != len(high):
@@ -121,7 +127,8 @@ class Schedule:
             self._fixed[:] = self._setting
 
     def anchored(self, now: float) -> Schedule:
-        """With a list tied to the horizon that begins ``now``, so that later ones slide along it."""
+        """With a list tied to the horizon that begins ``now``, so that later ones slide along
+        it."""
         if self.slides:
             return self
         tied = copy.copy(self)

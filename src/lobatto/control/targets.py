@@ -18,7 +18,7 @@ from lobatto._checks import number
 from lobatto._errors import ModelError
 from lobatto.collocation.problem import Problem
 from lobatto.collocation.transcription import Transcription
-from lobatto.control.schedules import Schedule, checked_setting, require_ordered, sides
+from lobatto.control.schedules import Schedule, checked_setting, is_zero, require_ordered, sides
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,8 @@ class Band:
 
     Attributes:
         low, high: ``None`` leaves that side open.
-        tau: The time constant with which the edges go from the present value to ``low`` and ``high``.
+        tau: The time constant with which the edges go from the present value to ``low`` and
+            ``high``.
         opening: The width at the start, in units of ``high − low``: 0 is a reference trajectory,
             1 a tunnel, more a funnel.
         weight: The cost of each unit outside, or a ``(below, above)`` pair.
@@ -71,10 +72,9 @@ class Band:
     active: bool = True
 
     def __post_init__(self) -> None:
-        low, high = (
-            checked_setting(side, "A band's edge", open_=True) for side in (self.low, self.high)
-        )
-        require_ordered(low, high, "The edges of a band")
+        # Their order is checked by the controller, which can name the signal.
+        for side in (self.low, self.high):
+            checked_setting(side, "A band's edge", open_=True)
         number(self.opening, "A band's opening", least=0)
         _check_shared(self, "band")
 
@@ -115,11 +115,8 @@ class Aim:
         self.slides = any(each.slides for each in schedules)
         self.counts = _counted(name, target.at, horizon) * target.active
         self._decay = np.exp(-horizon / target.tau) if target.tau else None
-        self.shape = (
-            name,
-            self.is_band,
-            not (isinstance(target.cost, (int, float)) and target.cost == 0),
-        )
+        self.has_cost = not is_zero(target.cost)
+        self.shape = (name, self.is_band, self.has_cost)
         self._final = self._read(0.0)
 
     def final(self, now: float) -> tuple[np.ndarray, np.ndarray]:
@@ -173,7 +170,7 @@ class Tracking:
         self._terms = (
             task.band(rows, 0.0, 0.0, 1.0, 1.0) if aim.is_band else task.square(rows, 0.0, 1.0)
         )
-        self._costs = task.price(rows, 0.0) if aim.shape[2] else None
+        self._costs = task.price(rows, 0.0) if aim.has_cost else None
         self.use(aim)
 
     def use(self, aim: Aim) -> None:
@@ -181,7 +178,8 @@ class Tracking:
         self.aim, self._is_stale, self._bias = aim, True, 0.0
 
     def write(self, problem: Problem, now: float, present: float, bias: float) -> None:
-        """Put in the numbers. The plant's signal is now ``present``, and is the model's plus ``bias``."""
+        """Put in the numbers. The plant's signal is now ``present``, and is the model's plus
+        ``bias``."""
         aim, where = self.aim, self._terms
         if self._is_stale or aim.slides:
             counts = aim.counts[1:]

@@ -77,4 +77,5 @@ def fit_result(task: FitTask, solved: Solved, warnings: list[str]) -> Fit:
         at_bound=at_bound,
         rmse={name: float(np.sqrt(np.nanmean(error**2))) for name, error in errors.items()},
         measurements=pd.DataFrame(task.measured, table.index),
+        _solved=(problem, solved.point),
     )
