@@ -22,6 +22,7 @@ from lobatto.estimation.fit_result import Fit
 from lobatto.estimation.mhe import MHE
 from lobatto.estimation.priors import Prior
 from lobatto.estimation.replay import Replay
+from lobatto.models.apm.gekko import from_gekko
 from lobatto.models.expressions import der
 from lobatto.models.functions import (
     acos,
@@ -92,6 +93,7 @@ __all__ = [
     "erf",
     "exp",
     "fit",
+    "from_gekko",
     "interpolate",
     "linearize",
     "load",

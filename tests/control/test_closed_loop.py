@@ -86,7 +86,7 @@ def test_tanks_return_to_their_bands_after_a_valve_shifts():
     bands = {"h1": lb.Band(11.9, 12.1, weight=20), "h2": lb.Band(12.9, 13.1, weight=20)}
     mpc = lb.MPC(model, 10 * np.arange(16), {"v1": pump, "v2": pump}, bands)
     start = lb.steady_state(model).values
-    noise = {"gamma1": 2e-3, "gamma2": 2e-3}
+    noise = {"gamma1": 2e-3}
     mhe = lb.MHE(
         model,
         {"h1": 0.02, "h2": 0.02},

@@ -48,7 +48,10 @@ class ClosedLoop(Result):
     estimates: pd.DataFrame
 
     def _summary(self) -> str:
-        return f"{len(self.steps)} moves, objective {self.objective:.6g}, {len(self.warnings)} warnings"
+        return (
+            f"{len(self.steps)} moves, objective {self.objective:.6g}, {len(self.warnings)} "
+            "warnings"
+        )
 
 
 class Log:

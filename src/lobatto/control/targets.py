@@ -97,7 +97,8 @@ class Aim:
     def __init__(self, name: str, target: Target, horizon: np.ndarray) -> None:
         if not isinstance(target, (Setpoint, Band)):
             raise ModelError(
-                f"controlled: {name!r} takes an lb.Setpoint(...), an lb.Band(...) or a list of them, "
+                f"controlled: {name!r} takes an lb.Setpoint(...), an lb.Band(...) or a "
+                "list of them, "
                 f"not {target!r:.60}."
             )
         self.name, self.target, self.is_band = name, target, isinstance(target, Band)
@@ -156,7 +157,8 @@ def _counted(name: str, at: Sequence[float] | None, horizon: np.ndarray) -> np.n
         nearest = 1 + int(np.argmin(abs(horizon[1:] - number(time, "A coincidence point"))))
         if abs(horizon[nearest] - time) > 1e-9 * horizon[-1]:
             raise ModelError(
-                f"The coincidence point {time:g} of {name!r} is not a time of the horizon after its "
+                f"The coincidence point {time:g} of {name!r} is not a time of the horizon "
+                "after its "
                 f"first. The nearest is {horizon[nearest]:g}."
             )
         counts[nearest] = 1.0

@@ -1,6 +1,6 @@
 """A fit as unknowns and losses over the transcription:
 
-    minimise  Σ loss(signal(tᵢ) − measured(tᵢ)) + Σ prior(signal(tᵢ) − expected(tᵢ)) + Σ prior(p − p̄)
+    minimise  Σ loss(y(tᵢ) − measured(tᵢ)) + Σ prior(y(tᵢ) − expected(tᵢ)) + Σ prior(p − p̄)
 
 over the estimated parameters and initial states, with one chain of stages for each experiment.
 """
@@ -92,7 +92,8 @@ def losses_of(
         losses = {name: losses[name] for name in measured if name in losses}
         if unused := [name for name in measured if name not in losses]:
             warnings.append(
-                f"{listing(unused)} has data but no loss, so it is not fitted. A loss of weight 0 says that this is meant."
+                f"{listing(unused)} has data but no loss, so it is not fitted. "
+                "A loss of weight 0 says that this is meant."
             )
     for each in losses.values():
         if not isinstance(each, (Squared, L1)):

@@ -62,12 +62,12 @@ def _effect_of_method(task: FitTask, solved: Solved) -> str | None:
         i = int(np.argmax(relative))
         return f"{task.unknowns[i].label} would be {theirs[i]:.5g} without it, not {ours[i]:.5g}"
     dae = task.model._dae
-    states = [
+    found, wanted = [
         each.problem.variables_at_rows(each.point)[task.rows, : dae.nx]
         for each in (solved, accurate)
     ]
     times, nominal = solved.problem.mesh.times[task.rows], task.starts[0].nominal[: dae.nx]
-    return worst_error(dae.states, times, *states, nominal, 2 * _ERROR_THAT_MATTERS)
+    return worst_error(dae.states, times, found, wanted, nominal, 2 * _ERROR_THAT_MATTERS)
 
 
 class _Guesses:

@@ -11,6 +11,7 @@ from pathlib import Path
 from lobatto._errors import LobattoError, ModelError
 from lobatto._files import expanded
 from lobatto._names import listing, suggestion
+from lobatto.models.apm.reader import read_apm
 from lobatto.models.library import READY_MADE
 from lobatto.models.model import Model
 
@@ -19,7 +20,7 @@ def load(source: str | os.PathLike[str]) -> Model:
     """A ready-made model by its name, or the model in a file.
 
     A ``.py`` file is run, as any Python program is. It must leave one ``Model`` at its top level,
-    or name the one it means ``model``.
+    or name the one it means ``model``. An ``.apm`` file is only ever read.
     """
     if not isinstance(source, (str, os.PathLike)):
         raise ModelError(f"lb.load takes a ready-made model's name or a path, not {source!r:.60}.")
@@ -56,4 +57,4 @@ def _run_python(path: Path) -> Model:
     raise ModelError(f"{path} defines {found}. Write model = lb.Model(...) at its top level.")
 
 
-_READERS: dict[str, Callable[[Path], Model]] = {".py": _run_python}
+_READERS: dict[str, Callable[[Path], Model]] = {".py": _run_python, ".apm": read_apm}
