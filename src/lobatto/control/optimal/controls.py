@@ -57,8 +57,9 @@ class Control:
 
     @property
     def _has_own_start(self) -> bool:
-        mv, (*_, has_cost, has_target) = self.settings.mv, self.settings.shape
-        return self.is_resolved and not (has_cost or has_target or mv.moves or mv.blocks)
+        settings, mv = self.settings, self.settings.mv
+        is_charged = settings.has_cost or settings.has_target
+        return self.is_resolved and not (is_charged or mv.moves or mv.blocks)
 
     def _own_start(self, task: Transcription, second: int) -> int:
         times, signal = task.mesh.times, self.settings.signal
