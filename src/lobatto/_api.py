@@ -17,11 +17,13 @@ from lobatto.data.prbs import prbs
 from lobatto.data.table import read_table
 from lobatto.estimation.ekf import EKF
 from lobatto.estimation.estimate import Estimate
+from lobatto.estimation.experiments import SteadyData
 from lobatto.estimation.fit import fit
 from lobatto.estimation.fit_result import Fit
 from lobatto.estimation.mhe import MHE
 from lobatto.estimation.priors import Prior
 from lobatto.estimation.replay import Replay
+from lobatto.estimation.saved_fit import load_fit
 from lobatto.models.apm.gekko import from_gekko
 from lobatto.models.expressions import der
 from lobatto.models.functions import (
@@ -82,6 +84,7 @@ __all__ = [
     "SolveError",
     "Solver",
     "Squared",
+    "SteadyData",
     "SteadyState",
     "acos",
     "asin",
@@ -97,6 +100,7 @@ __all__ = [
     "interpolate",
     "linearize",
     "load",
+    "load_fit",
     "log",
     "log10",
     "optimize",

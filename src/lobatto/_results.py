@@ -60,9 +60,18 @@ class Result(CopiedOnRead):
         self, path: str | os.PathLike[str] | None = None, *, signals: list[str] | None = None
     ) -> Figure:
         """A figure of the result, or of some ``signals``; it is also saved if ``path`` is given."""
-        from lobatto.reports.plots import plot
+        return figure_of(self, path, signals)
 
-        return plot(self, path, signals)
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one self-contained HTML page, with the verdict first."""
+        from lobatto.reports.page import write_report
+
+        write_report(self, path)
+
+    def _repr_html_(self) -> str:
+        from lobatto.reports.page import in_brief
+
+        return in_brief(self)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_solved": None}  # a problem holds symbols, which do not pickle
@@ -73,6 +82,15 @@ class Result(CopiedOnRead):
     def _summary(self) -> str:
         rows, columns = self.trajectory.shape
         return f"{columns} signals at {rows} times, {len(self.warnings)} warnings"
+
+
+def figure_of(
+    result: Any, path: str | os.PathLike[str] | None, signals: list[str] | None
+) -> Figure:
+    """The plot of anything that has one; matplotlib is imported only now."""
+    from lobatto.reports.plots import plot
+
+    return plot(result, path, signals)
 
 
 @contextmanager

@@ -120,3 +120,15 @@ def test_a_fault_in_the_data_is_named_with_its_row_and_flag(lobatto, lag, text, 
     assert ran.status == 1
     assert [each for each in said if each not in ran.err] == [], ran.err
     assert "read_table" not in ran.err
+
+
+def test_uncertainty_checks_report_and_saved_fit(lobatto, lag):
+    import lobatto as lb
+
+    checks = "--bootstrap 8 --profile --multistart 2 --seed 1 --validate step.csv"
+    line = f"fit lag.py step.csv --estimate gain,tau {checks} --report fit.html --save fit.json"
+    found = lobatto(f"{line} --json").json
+    assert found["bootstrap"]["tau"] == pytest.approx([4, 4], abs=1e-4)
+    assert found["validation_rmse"]["x"] < 1e-5
+    assert lb.load_fit("fit.json").stderr == found["stderr"]
+    assert "RMSE on the other data" in lobatto(line).out

@@ -34,7 +34,10 @@ def demo(
     plant = model.copy(TRUE_PARAMETERS)
     data = _experiment(plant, output)
     fits = _fits(model, data, output)
-    _loop(plant, fits["l1"].model, output)
+    loop = _loop(plant, fits["l1"].model, output)
+    fits["l1"].report(output / "fit.html")
+    loop.report(output / "loop.html")
+    say(f"\n4. Reports\n\nOpen {output / 'fit.html'} and {output / 'loop.html'} in a browser.")
     say(f"\nThe files are in {output.resolve()}")
 
 

@@ -12,8 +12,9 @@ from lobatto._checks import Bounds
 from lobatto._errors import ModelError
 from lobatto._names import require_known
 from lobatto.cli import flags, parsing
+from lobatto.cli.fit_checks import CheckFlags, print_checks
 from lobatto.cli.flags import Texts, option
-from lobatto.cli.terminal import print_json, print_table, progress_bar, say
+from lobatto.cli.terminal import complain, print_json, print_table, progress_bar, say
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,7 +88,9 @@ def fit(
     hold: flags.Hold = "step",
     method: flags.MethodFlags,
     solver: flags.SolverName = "auto",
+    checks: CheckFlags,
     output: flags.OutputFlags,
+    save: Annotated[Path | None, option("file", "Write the whole fit, for lb.load_fit.")] = None,
     columns: flags.Columns = None,
     tables: flags.TableFlags,
 ) -> None:
@@ -97,11 +100,18 @@ def fit(
     """
     import lobatto as lb
 
-    output.spare(model, *data)
+    output.spare(model, *data, checks.validate)
+    if save is not None:
+        flags.require_writable(save, model, *data, checks.validate)
     plant = flags.load_model(model)
     output.require_signals(plant)
     with progress_bar():
         records = [tables.read(path) for path in data]
+        other = None if checks.validate is None else tables.read(checks.validate)
+        reading: dict[str, Any] = {
+            "inputs": parsing.numbers(inputs, "--inputs"),
+            "columns": flags.chosen_columns(columns),
+        }
         result = lb.fit(
             plant,
             records if len(records) > 1 else records[0],
@@ -110,16 +120,23 @@ def fit(
             prior=objective.priors(),
             initial=parsing.numbers(initial, "--initial"),
             parameters=parsing.numbers(parameters, "--parameters"),
-            inputs=parsing.numbers(inputs, "--inputs"),
-            columns=flags.chosen_columns(columns),
             hold=hold,  # type: ignore[arg-type]
             method=method.chosen(),
             solver=solver,
+            multistart=checks.multistart,
+            seed=checks.seed,
+            executor=checks.scheduler,
+            **reading,
         )
+        if save is not None:
+            result.save(save)
+            complain(f"Wrote {save}")
+        found = checks.run(result, other, **reading)
     if output.json:
-        print_json(_summary(result))
+        print_json(_summary(result) | found)
     else:
         _print(result)
+        print_checks(found)
     output.write(result, _with_measurements(result, output.trajectory(result)))
 
 
@@ -139,19 +156,21 @@ def _estimated(model: Model, estimate: Texts, bounds: Texts) -> dict[str, Bounds
 
 
 def _summary(result: Fit) -> dict[str, Any]:
-    fields = "parameters", "start", "at_bound", "rmse", "objective", "warnings", "stats"
-    return {name: getattr(result, name) for name in fields}
+    fields = (
+        "parameters stderr intervals start at_bound unidentifiable rmse objective warnings stats"
+    )
+    return {name: getattr(result, name) for name in fields.split()}
 
 
 def _print(result: Fit) -> None:
     units, start, measured = result.model.units, result.start, result.measurements.count()
-    rows = []
-    for label, value in result.parameters.items():
-        name = label if label in result.model else label.rpartition("@")[0]
-        notes = ["initial value"] * (name in result.model._dae.states)
-        notes += ["at a bound"] * (label in result.at_bound)
-        rows.append([label, value, start[label], units.get(name), ", ".join(notes)])
-    print_table(["name", "estimate", "start", "unit", "note"], rows)
+    rows = [
+        [name, estimate, *(f"{each:.4g}" for each in (error, low, high)), start[name], unit, note]
+        for name, estimate, error, _, low, high, unit, note in result.table().itertuples(name=None)
+    ]
+    print_table(
+        ["name", "estimate", "stderr", "95 % low", "95 % high", "start", "unit", "note"], rows
+    )
     say()
     errors = [[name, rmse, units.get(name), measured[name]] for name, rmse in result.rmse.items()]
     print_table(["signal", "RMSE", "unit", "points"], errors)

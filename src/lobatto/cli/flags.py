@@ -118,10 +118,11 @@ class OutputFlags:
     json: Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")] = False
     csv: Annotated[Path | None, option("file", "Write the signals at every time.")] = None
     plot: Annotated[Path | None, option("file", "Write a plot: .png, .svg or .pdf.")] = None
+    report: Annotated[Path | None, option("file", "Write a report: one HTML page.")] = None
     signals: Annotated[Texts, option("name,...", "The signals to show, write and plot.")] = None
 
     def __post_init__(self) -> None:
-        for path in filter(None, (self.csv, self.plot)):
+        for path in filter(None, (self.csv, self.plot, self.report)):
             require_writable(path)
         if self.plot is not None:
             from lobatto.reports.style import image_format
@@ -130,7 +131,7 @@ class OutputFlags:
 
     def spare(self, *sources: str | Path | None) -> None:
         """Raise if an output would replace one of the files that the command reads."""
-        for path in filter(None, (self.csv, self.plot)):
+        for path in filter(None, (self.csv, self.plot, self.report)):
             require_writable(path, *sources)
 
     @property
@@ -160,6 +161,9 @@ class OutputFlags:
         if self.plot is not None:
             result.plot(self.plot, signals=self.chosen)
             complain(f"Wrote {self.plot}")
+        if self.report is not None:
+            result.report(self.report)
+            complain(f"Wrote {self.report}")
 
 
 def require_writable(path: Path, *sources: str | Path | None) -> None:

@@ -3,57 +3,134 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from lobatto._errors import DataError
 from lobatto._names import listing
+from lobatto.data.hold import slopes_after
 from lobatto.data.inputs import input_series, input_table, without_gaps
-from lobatto.data.series import merged_times
+from lobatto.data.series import Series, merged_times
 from lobatto.data.signals import Signals, read_signals
+from lobatto.data.table import Table, as_table
 from lobatto.models.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class SteadyData:
+    """A table in which each row is a steady state. It needs no time, and its order is free.
+
+    ``fit`` takes it as an experiment, alone or among others. In results its rows are numbered
+    from 0 where the time would be.
+
+    Attributes:
+        data: A path, a DataFrame, a dict of columns, or what ``read_table`` returns.
+    """
+
+    data: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A user's data as a table with a time column, and the ``columns`` that apply to it."""
+
+    table: Table
+    columns: Any
+    is_steady: bool
+
+    @staticmethod
+    def of(data: Any, columns: Any) -> Record:
+        """Steady states are given their row numbers as times."""
+        if not isinstance(data, SteadyData):
+            return Record(as_table(data), columns, False)
+        table = as_table(data.data)
+        if columns is None or isinstance(columns, Mapping):
+            columns = {**(columns or {}), "time": len(table.headers)}
+        numbered = replace(
+            table,
+            headers=(*table.headers, "(row)"),
+            columns=(*table.columns, np.arange(len(table), dtype=float)),
+        )
+        return Record(numbered, columns, True)
 
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
     """``times`` are the data's own, at ``rows``, and any at which an input or equation switches.
 
+    A chain of stages needs a start, so steady states follow a first time that is not among
+    ``rows``.
+
     Attributes:
         inputs: Every input at each of ``times``.
-        measured: Each measured signal at each of the data's own times, with NaN for a gap.
+        measured: Each measured signal at each of ``rows``, with NaN for a gap.
     """
 
-    table: Signals
+    source: str
     times: np.ndarray
     rows: np.ndarray
     inputs: np.ndarray
     measured: dict[str, np.ndarray]
+    is_steady: bool = False
+
+    def slopes(self, hold: str) -> np.ndarray:
+        """The inputs' slopes just after each time."""
+        if hold != "linear" or self.is_steady:
+            return np.zeros_like(self.inputs)
+        return slopes_after(self.times, self.inputs)
 
 
 def read_experiment(
-    model: Model,
-    data: Any,
-    columns: Mapping[str, str | int] | None,
-    inputs: Any,
-    hold: str,
-    switches: np.ndarray,
-    warnings: list[str],
-) -> Experiment:
-    """Read ``data``. Every input needs a column, unless it is among the given ``inputs``."""
+    model: Model, record: Record, inputs: Any, hold: str, switches: np.ndarray, warnings: list[str]
+) -> tuple[Experiment, Signals]:
+    """The experiment, and its table. Every input needs a column, unless it is among ``inputs``."""
     dae = model._dae
-    table = read_signals(data, dae.signals, columns)
+    table = read_signals(record.table, dae.signals, record.columns)
     warnings += table.warnings
-    if len(table.time) < 2 and dae.nx:
+    if len(table.time) < 2 and dae.nx and not record.is_steady:
         raise DataError(f"{table.source} has one row of data; a dynamic model needs two or more.")
     series = input_series(model, inputs, table.time, warnings)
     from_data = [name for name in dae.inputs if name not in series]
     table.require(from_data, "it is an input; if it was constant, give its value in inputs=")
+    if record.is_steady:
+        _require_no_gaps(table, from_data)
     series |= {name: without_gaps(table, name, warnings) for name in from_data}
-    times, rows = merged_times(table.time, [switches, *(each.times for each in series.values())])
+    measured = _measured(table, (*dae.variables, *dae.outputs), warnings)
+    if record.is_steady:
+        held = input_table(model, series, table.time, "step", warnings)
+        times, held = np.arange(-1.0, len(held)), np.vstack([held[:1], held])
+        return Experiment(table.source, times, np.arange(1, len(held)), held, measured, True), table
+    driven = driven_experiment(model, table.time, series, hold, switches, warnings)
+    return replace(driven, source=table.source, measured=measured), table
 
-    measurable = (*dae.variables, *dae.outputs)
+
+def driven_experiment(
+    model: Model,
+    asked: np.ndarray,
+    series: Mapping[str, Series],
+    hold: str,
+    switches: np.ndarray,
+    warnings: list[str],
+) -> Experiment:
+    """An experiment with these inputs, in which nothing is measured."""
+    times, rows = merged_times(asked, [switches, *(each.times for each in series.values())])
+    return Experiment("", times, rows, input_table(model, series, times, hold, warnings), {})
+
+
+def _require_no_gaps(table: Signals, inputs: list[str]) -> None:
+    for name in inputs:
+        if (gaps := np.isnan(table.values[name])).any():
+            raise DataError(
+                f"{table.place(int(np.argmax(gaps)))}: the input {name!r} has no value, and a "
+                "steady state cannot take it from another row. Fill it in, or remove the row."
+            )
+
+
+def _measured(
+    table: Signals, measurable: Sequence[str], warnings: list[str]
+) -> dict[str, np.ndarray]:
     found = [name for name in measurable if name in table.values]
     measured = {
         name: table.values[name] for name in found if not np.isnan(table.values[name]).all()
@@ -62,9 +139,7 @@ def read_experiment(
         raise _nothing_measured(table, measurable, found)
     if empty := [name for name in found if name not in measured]:
         warnings.append(f"In {table.source} every row of {listing(empty)} is a gap.")
-    return Experiment(
-        table, times, rows, input_table(model, series, times, hold, warnings), measured
-    )
+    return measured
 
 
 def _nothing_measured(table: Signals, measurable: Sequence[str], found: list[str]) -> DataError:

@@ -1,32 +1,28 @@
 """A fit as unknowns and losses over the transcription:
 
-    minimise  Σ loss(y(tᵢ) − measured(tᵢ)) + Σ prior(y(tᵢ) − expected(tᵢ)) + Σ prior(p − p̄)
+    minimise  Σ loss(signal(tᵢ) − measured(tᵢ)) + Σ prior(signal(tᵢ) − expected(tᵢ))
+                + Σ prior(p − p̄)
 
-over the estimated parameters and initial states, with one chain of stages for each experiment.
+over the estimated parameters and initial states, with one chain of stages for each experiment. A
+steady state is an element of infinite length: its rates are zero, whatever came before it.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from lobatto._checks import interval, number, require_within
-from lobatto._errors import ModelError
-from lobatto._names import listing
-from lobatto.collocation.losses import L1, Loss, Squared
+from lobatto.collocation.losses import Loss
 from lobatto.collocation.mesh import Mesh
 from lobatto.collocation.method import Collocation
 from lobatto.collocation.problem import Problem
-from lobatto.collocation.stage import Watched
+from lobatto.collocation.stage import LENGTH, RATE, TIME, TIME_BEFORE, Watched
 from lobatto.collocation.transcription import Transcription
-from lobatto.data.series import as_series
 from lobatto.estimation.experiments import Experiment
-from lobatto.estimation.priors import Prior
+from lobatto.estimation.priors import Expectation
 from lobatto.models.expressions import column
 from lobatto.models.instant import conditions_on
 from lobatto.models.model import Model
@@ -46,66 +42,14 @@ class Unknown:
     nominal: float
 
 
-def unknowns_of(
-    model: Model, estimate: Any, parameters: Vector, starts: list[Vector]
-) -> list[Unknown]:
-    """What a user's ``estimate`` names, in its order."""
-    dae = model._dae
-    allowed = (*dae.parameters, *dae.states)
-    bounds = {}
-    if isinstance(estimate, Mapping):
-        bounds = {
-            each: pair
-            for name, pair in estimate.items()
-            for each in model._names(name, allowed, "estimate")
-        }
-    unknowns = []
-    for name in model._names(estimate, allowed, "estimate"):
-        sources: list[tuple[int | None, Vector]] = (
-            [(None, parameters)] if name in dae.parameters else [*enumerate(starts)]
-        )
-        for experiment, source in sources:
-            at = source.names.index(name)
-            low, high = source.low[at], source.high[at]
-            if bounds.get(name) is not None:
-                low, high = interval(bounds[name], f"The bounds of {name!r} in estimate")
-            label = name if experiment is None or len(starts) == 1 else f"{name}@{experiment}"
-            require_within(source.value[at], low, high, f"The start of {label!r}")
-            unknowns.append(
-                Unknown(label, name, experiment, source.value[at], low, high, source.nominal[at])
-            )
-    return unknowns
-
-
-def losses_of(
-    model: Model, loss: Any, experiments: list[Experiment], warnings: list[str]
-) -> dict[str, Loss]:
-    """The loss of each signal that is fitted."""
-    measurable = (*model._dae.variables, *model._dae.outputs)
-    measured = [name for name in measurable if any(name in each.measured for each in experiments)]
-    if not isinstance(loss, Mapping):
-        losses = dict.fromkeys(measured, Squared() if loss is None else loss)
-    else:
-        losses = model._expand(loss, measurable, "loss")
-        if missing := [name for name in losses if name not in measured]:
-            experiments[0].table.require(missing, "it is given a loss")
-        losses = {name: losses[name] for name in measured if name in losses}
-        if unused := [name for name in measured if name not in losses]:
-            warnings.append(
-                f"{listing(unused)} has data but no loss, so it is not fitted. "
-                "A loss of weight 0 says that this is meant."
-            )
-    for each in losses.values():
-        if not isinstance(each, (Squared, L1)):
-            raise ModelError(f"A loss is lb.Squared(...) or lb.L1(...), not {each!r:.60}.")
-    if not any(each.weight for each in losses.values()):
-        raise ModelError("Nothing is measured: no signal with data has a loss with a weight.")
-    return losses
-
-
 @dataclass(frozen=True, eq=False)
 class FitTask:
-    """Everything that defines a fit but its discretisation. Decision i is ``unknowns[i]``."""
+    """Everything that defines a fit but its discretisation. Decision i is ``unknowns[i]``.
+
+    Attributes:
+        starts: The initial states and algebraic guesses of each experiment.
+        shown: Signals that the problem is to have although no loss refers to them.
+    """
 
     model: Model
     experiments: list[Experiment]
@@ -113,13 +57,28 @@ class FitTask:
     starts: list[Vector]
     unknowns: list[Unknown]
     losses: dict[str, Loss]
-    priors: list[Prior]
+    expected: list[Expectation]
     hold: str
+    shown: tuple[str, ...] = ()
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of the decisions."""
+        return [unknown.label for unknown in self.unknowns]
 
     @property
     def guess(self) -> np.ndarray:
         """The decisions' starting values."""
         return np.array([unknown.guess for unknown in self.unknowns], dtype=float)
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The decisions' lower bounds, and their upper."""
+        return np.array([(each.low, each.high) for each in self.unknowns]).reshape(-1, 2).T
+
+    def sizes(self, decisions: np.ndarray) -> np.ndarray:
+        """What a change of each decision is measured against."""
+        return np.maximum(abs(decisions), [unknown.nominal for unknown in self.unknowns])
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -128,6 +87,17 @@ class FitTask:
         return np.concatenate(
             [first + each.rows for first, each in zip(firsts, self.experiments, strict=False)]
         )
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The experiment of each of ``rows``."""
+        counts = [len(each.rows) for each in self.experiments]
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @cached_property
+    def is_steady(self) -> np.ndarray:
+        """Whether each row of the mesh belongs to a table of steady states."""
+        return np.concatenate([np.full(len(e.times), e.is_steady) for e in self.experiments])
 
     @cached_property
     def measured(self) -> dict[str, np.ndarray]:
@@ -140,93 +110,89 @@ class FitTask:
         }
 
     @cached_property
+    def signals(self) -> list[str]:
+        """The problem's first signals at each row."""
+        parameters = self.model._dae.parameters
+        expected = (each.name for each in self.expected if each.name not in parameters)
+        return list(dict.fromkeys([*self.losses, *expected, *self.shown]))
+
     def conditions(self) -> tuple[ca.SX, list[str]]:
         """Above index 1: the constraints on the start that the unknowns must keep, with labels."""
-        dae = self.model._dae
-        return conditions_on(dae, dae.expressions(dict.fromkeys(u.name for u in self.unknowns)))
+        dae, names = self.model._dae, tuple(dict.fromkeys(each.name for each in self.unknowns))
+        return dae.cached(("conditions", names), lambda: conditions_on(dae, dae.expressions(names)))
 
-    def values(self, decisions: np.ndarray) -> tuple[Vector, list[Vector]]:
-        """The parameters, and each experiment's start, with the decisions put in."""
-        parameters, starts = (
-            self.parameters.at(self.parameters.value.copy()),
-            [s.at(s.value.copy()) for s in self.starts],
-        )
-        for unknown, value in zip(self.unknowns, decisions, strict=True):
+    def starting_at(self, decisions: np.ndarray) -> FitTask:
+        """The task with the decisions as its guess, and among its parameters and starts."""
+        parameters, *starts = (v.at(v.value.copy()) for v in (self.parameters, *self.starts))
+        unknowns = []
+        for unknown, value in zip(self.unknowns, decisions.tolist(), strict=True):
             target = parameters if unknown.experiment is None else starts[unknown.experiment]
             target.value[target.names.index(unknown.name)] = value
-        return parameters, starts
+            unknowns.append(replace(unknown, guess=value))
+        return replace(self, parameters=parameters, starts=starts, unknowns=unknowns)
+
+    def fitted_model(self) -> Model:
+        """The model with the task's parameters, starting as the first experiment does."""
+        initial = dict(zip(self.model._dae.states, self.starts[0].value.tolist(), strict=False))
+        bounds = {each.name: (each.low, each.high) for each in self.unknowns}
+        return self.model._widened(bounds).copy(self.parameters.as_dict() | initial)
+
+    def with_measured(self, measured: dict[str, np.ndarray]) -> FitTask:
+        """The task for other values of ``measured``, with the same gaps."""
+        experiments = []
+        for i, each in enumerate(self.experiments):
+            own = {n: v[self.owners == i] for n, v in measured.items() if n in each.measured}
+            experiments.append(replace(each, measured=own))
+        return replace(self, experiments=experiments)
+
+    def mesh(self, elements: int = 1) -> Mesh:
+        """The mesh with ``elements`` equal elements between rows; a steady state needs only one."""
+        mesh = Mesh.over([each.times for each in self.experiments])
+        return mesh if elements == 1 else mesh.split(np.where(self.is_steady, 1, elements))[0]
 
     def build(self, method: Collocation, mesh: Mesh) -> Problem:
-        """The problem on a mesh. Its first signals at each row are the fitted ones, in order."""
-        dae = self.model._dae
-        expected = self._expected
-        names = list(
-            dict.fromkeys(
-                [*self.losses, *(name for name, *_ in expected if name not in dae.parameters)]
-            )
-        )
-        conditions, labels = self.conditions
+        """The problem on a mesh."""
+        dae, (conditions, labels) = self.model._dae, self.conditions()
         inputs = np.vstack([each.inputs for each in self.experiments])
-        watched = Watched(column([dae.expressions(names), conditions]))
+        watched = Watched(column([dae.expressions(self.signals), conditions]))
         task = Transcription(
             dae, method, mesh, self.hold, self.starts[0], self.parameters.value, inputs, watched
         )
         firsts = np.flatnonzero(mesh.is_start)
         task.arguments[firsts, task.stage.w] = [start.value[: dae.nx] for start in self.starts]
-        for unknown in self.unknowns:
-            decision = task.decide(
-                unknown.label, unknown.guess, unknown.low, unknown.high, unknown.nominal
-            )
-            if unknown.experiment is None:
-                task.free_parameter(unknown.name, decision)
+        for each in self.unknowns:
+            decision = task.decide(each.label, each.guess, each.low, each.high, each.nominal)
+            if each.experiment is None:
+                task.free_parameter(each.name, decision)
             else:
-                task.free_state(unknown.name, firsts[[unknown.experiment]], decision)
-        for i, label in enumerate(labels):
+                task.free_state(each.name, firsts[[each.experiment]], decision)
+        for i, label in enumerate(labels, len(self.signals)):
             rows = mesh.row[firsts]
-            task.limit(
-                task.at_rows(len(names) + i)[rows],
-                0.0,
-                0.0,
-                f"{label}, at the start,",
-                mesh.times[rows],
-            )
-        for i, (name, loss) in enumerate(self.losses.items()):
-            known = ~np.isnan(self.measured[name])
-            if loss.weight:
-                task.penalise(task.at_rows(i)[self.rows[known]], self.measured[name][known], loss)
-        decisions = [unknown.label for unknown in self.unknowns]
-        for name, values, loss in expected:
-            known = ~np.isnan(values)
-            rows = (
-                task.combine([decisions.index(name)])
-                if name in dae.parameters
-                else task.at_rows(names.index(name))[self.rows]
-            )
-            task.penalise(rows[known], values[known], loss)
-        return task.build()[0]
+            task.limit(task.at_rows(i)[rows], 0.0, 0.0, f"{label}, at the start,", mesh.times[rows])
+        self._add_losses(task)
+        problem = task.build()[0]
+        if self.is_steady.any():
+            _make_steady(problem, self.is_steady[mesh.row], inputs[mesh.row])
+        return problem
 
-    @cached_property
-    def _expected(self) -> list[tuple[str, np.ndarray, Loss]]:
-        """Each prior's signal or parameter, what it expects, and its loss."""
-        dae, found = self.model._dae, []
-        estimated = [unknown.name for unknown in self.unknowns if unknown.experiment is None]
-        is_l1 = all(isinstance(loss, L1) for loss in self.losses.values() if loss.weight)
-        for prior in self.priors:
-            for name, given in self.model._expand(
-                prior.values, (*dae.variables, *dae.outputs, *dae.parameters), "prior"
-            ).items():
-                what = f"the prior of {name!r}"
-                if name in dae.parameters:
-                    if name not in estimated:
-                        raise ModelError(
-                            f"The parameter {name!r} has a prior, but is not in estimate."
-                        )
-                    values = np.array([number(given, f"The prior of {name!r}")])
-                else:
-                    times = [each.table.time for each in self.experiments]
-                    values = np.concatenate(
-                        [as_series(given, t, what, gaps=True).at(t, "linear") for t in times]
-                    )
-                norm = type(self.losses[name]) if name in self.losses else L1 if is_l1 else Squared
-                found.append((name, values, norm(prior.weight)))
-        return found
+    def _add_losses(self, task: Transcription) -> None:
+        terms = [(name, self.measured[name], loss) for name, loss in self.losses.items()]
+        for name, values, loss in terms + [(e.name, e.values, e.loss) for e in self.expected]:
+            if name in self.signals:
+                rows = task.at_rows(self.signals.index(name))[self.rows]
+            else:
+                rows = task.combine([self.labels.index(name)])
+            if loss.weight:
+                known = ~np.isnan(values)
+                task.penalise(rows[known], values[known], loss)
+
+
+def _make_steady(problem: Problem, is_steady: np.ndarray, inputs: np.ndarray) -> None:
+    """Turn some stages into steady states, each at its own inputs and at t = 0."""
+    stage, arguments, bands = problem.stage, problem.arguments, problem.bands
+    arguments[np.ix_(is_steady, np.array([TIME, TIME_BEFORE, LENGTH, RATE]))] = 0.0
+    arguments[is_steady, stage.u_begin] = arguments[is_steady, stage.u_end] = inputs[is_steady]
+    arguments[is_steady, stage.slope] = 0.0
+    # Their start is only a guess, on which the model's inequalities must not be imposed.
+    unused = np.isin(bands.rows // stage.ny, np.flatnonzero(is_steady & problem.mesh.is_start))
+    bands.low[unused], bands.high[unused] = -np.inf, np.inf

@@ -3,51 +3,106 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lobatto._errors import SolveError
+from lobatto._results import held_warnings
 from lobatto.collocation.mesh import Mesh
 from lobatto.collocation.method import Collocation
 from lobatto.collocation.problem import Problem
-from lobatto.data.hold import slopes_after
 from lobatto.estimation.experiments import Experiment
 from lobatto.estimation.fit_task import FitTask
 from lobatto.models.values import Vector
 from lobatto.simulation.accuracy import discretisation_warning, worst_error
-from lobatto.simulation.instants import consistent_start, require_continuous_states
+from lobatto.simulation.instants import (
+    Instants,
+    consistent_start,
+    require_continuous_states,
+    trajectory,
+)
 from lobatto.simulation.integrator import Integrator, Run
 from lobatto.simulation.refinement import REFINABLE, Solved, first_mesh, reference, refined
+from lobatto.simulation.steady import steady_state
 from lobatto.solvers.outcome import Effort
-from lobatto.solvers.solve import Solver
+from lobatto.solvers.solve import Solver, SolverChoice
 
 _ERROR_THAT_MATTERS = 0.01
 
 
 def solve_fit(
-    task: FitTask, method: Collocation | None, solver: str, warnings: list[str]
+    task: FitTask,
+    method: Collocation | None,
+    solver: SolverChoice,
+    warnings: list[str] | None,
+    is_near: bool = False,
 ) -> Solved:
-    """The solution by ``method``, with a warning if its error matters; or on a refined mesh."""
-    chains, guesses = [each.times for each in task.experiments], _Guesses(task)
+    """The solution by ``method``, with a warning if its error matters; or on a refined mesh.
+
+    Args:
+        warnings: None where nobody would read them.
+        is_near: Whether the task's guess is at or near the solution.
+    """
+    guesses = _Guesses(task, is_near)
+    runs = [each.times for each in task.experiments if not each.is_steady]
+    if not runs:
+        return guesses.solve(task.build(Collocation(2), task.mesh()), solver)
     if method is not None:
-        solved = guesses.solve(task.build(method, Mesh.over(chains, method.elements)), solver)
-        if effect := _effect_of_method(task, solved):
+        solved = guesses.solve(task.build(method, task.mesh(method.elements)), solver)
+        if warnings is not None and (effect := _effect_of_method(task, solved)):
             warnings.append(discretisation_warning(method, task.hold, effect))
         return solved
+    mesh = task.mesh(int(np.bincount(first_mesh(runs).row).max()))
     try:
-        solved = guesses.solve(task.build(REFINABLE, first_mesh(chains)), solver)
+        solved = guesses.solve(task.build(REFINABLE, mesh), solver)
     except SolveError:
         # The rows may be too far apart for the model; a simulation finds a mesh that is not.
-        if guesses.mesh is None or len(guesses.mesh) <= len(first_mesh(chains)):
+        if guesses.mesh is None or len(guesses.mesh) <= len(mesh):
             raise
         solved = guesses.solve(task.build(REFINABLE, guesses.mesh), solver)
-    return refined(task.build, solved, solver, warnings, Effort())
+    return refined(task.build, solved, solver, [] if warnings is None else warnings, Effort())
 
 
-def slopes_of(experiment: Experiment, hold: str) -> np.ndarray:
-    """The inputs' slopes just after each time."""
-    inputs = experiment.inputs
-    return slopes_after(experiment.times, inputs) if hold == "linear" else np.zeros_like(inputs)
+def objective_of(solved: Solved) -> float:
+    """The value that was minimised."""
+    return solved.problem.objective(solved.solver.evaluated(solved.point).signals)
+
+
+def method_of(problem: Problem) -> Collocation:
+    """The nodes and the scheme of a problem's elements."""
+    return Collocation(problem.stage.nodes, problem.stage.scheme)  # type: ignore[arg-type]
+
+
+def stats_of(task: FitTask, solved: Solved) -> dict[str, Any]:
+    """How the solution was found."""
+    method, elements = method_of(solved.problem), len(solved.problem.mesh) - len(task.experiments)
+    return solved.stats | {"method": method, "elements": elements, "hold": task.hold}
+
+
+def trajectory_of(task: FitTask, solved: Solved) -> pd.DataFrame:
+    """Every signal at the data's rows."""
+    problem, dae = solved.problem, task.model._dae
+    task = task.starting_at(solved.point[: problem.nq])
+    variables = problem.variables_at_rows(solved.point)[task.rows]
+    if (is_steady := task.is_steady[task.rows]).any():
+        own = problem.stage_values(solved.point)[problem.mesh.at_rows[task.rows[is_steady]]]
+        variables[is_steady] = own[:, : dae.nx + dae.nz]
+    inputs = np.vstack([each.inputs[each.rows] for each in task.experiments])
+    slopes = np.vstack([each.slopes(task.hold)[each.rows] for each in task.experiments])
+    times = np.where(is_steady, 0.0, problem.mesh.times[task.rows])
+    instants = Instants(dae, task.starts[0])
+    computed = instants(times, variables, inputs, slopes, task.parameters.value)
+    return trajectory(dae, times, variables, computed, inputs).set_axis(index_of(task))
+
+
+def index_of(task: FitTask) -> pd.Index:
+    """The index of a fit's tables: the time, after the experiment if there are several."""
+    times = np.concatenate([each.times[each.rows] for each in task.experiments])
+    if len(task.experiments) == 1:
+        return pd.Index(times, name="time")
+    return pd.MultiIndex.from_arrays([task.owners, times], names=["experiment", "time"])
 
 
 def _effect_of_method(task: FitTask, solved: Solved) -> str | None:
@@ -77,34 +132,45 @@ class _Guesses:
     starting parameters from leading far from the data. The second is the simulation.
     """
 
-    def __init__(self, task: FitTask) -> None:
+    def __init__(self, task: FitTask, is_near: bool) -> None:
         self._task = task
         self._starts = [
             self._start(*each) for each in zip(task.experiments, task.starts, strict=True)
         ]
+        # Above index 1, measured and unmeasured states together are far from the constraints.
+        is_constrained = task.model._dae.index > 1
+        # A simulation would not find the unstable steady states among the data.
+        self._simulates_first = (is_near or is_constrained) and not task.is_steady.any()
         self._simulated: np.ndarray | None = None
         self._has_simulated = False
         self.mesh: Mesh | None = None
 
-    def solve(self, problem: Problem, name: str) -> Solved:
+    def solve(self, problem: Problem, name: SolverChoice) -> Solved:
         def simulated() -> np.ndarray | None:
             variables = self._simulation()
-            return None if variables is None else problem.point_through(self._task.guess, variables)
+            return None if variables is None else self._point(problem, variables)
 
-        solver = Solver(problem, name)
-        from_data = problem.point_through(self._task.guess, self._from_data())
-        # Above index 1, measured and unmeasured states together are far from the constraints.
-        if problem.stage.dae.index > 1 and (first := simulated()) is not None:
+        solver, from_data = Solver(problem, name), self._point(problem, self._from_data())
+        if self._simulates_first and (first := simulated()) is not None:
             solution = solver.solve(first, other_guess=lambda: from_data)
         else:
             solution = solver.solve(from_data, other_guess=simulated)
         return Solved(solver, solution.point, solution.stats)
 
+    def _point(self, problem: Problem, variables: np.ndarray) -> np.ndarray:
+        stage, mesh = problem.stage, problem.mesh
+        point = problem.point_through(self._task.guess, variables)
+        # A steady state does not lie on the way from the one before it.
+        steady = np.flatnonzero(self._task.is_steady[mesh.row] & ~mesh.is_start)
+        values = variables[mesh.row[steady]][:, stage.variable]
+        problem.stage_values(point)[steady] = values * (stage.order == 0)
+        return point
+
     def _start(self, experiment: Experiment, start: Vector) -> np.ndarray:
         task, dae = self._task, self._task.model._dae
-        if dae.index == 0:
+        if dae.index == 0 or experiment.is_steady:
             return start.value
-        inputs, slopes = experiment.inputs, slopes_of(experiment, task.hold)
+        inputs, slopes = experiment.inputs, experiment.slopes(task.hold)
         require_continuous_states(dae, task.hold, inputs, slopes)
         try:
             return consistent_start(
@@ -112,25 +178,26 @@ class _Guesses:
             )
         except SolveError:
             # Other values of the unknowns may make it consistent, and the solver is to find them.
-            if dae.index > 1 and not task.conditions[1]:
+            if dae.index > 1 and not task.conditions()[1]:
                 raise
             return start.value
 
     def _from_data(self) -> np.ndarray:
         task, tables = self._task, []
+        fitted = [name for name, loss in task.losses.items() if loss.weight]
         for experiment, variables, start in zip(
             task.experiments, task.starts, self._starts, strict=True
         ):
-            table = np.tile(start, (len(experiment.times), 1))
-            margin = np.minimum(1e-3 * variables.nominal, (variables.high - variables.low) / 4)
+            times, table = experiment.times, np.tile(start, (len(experiment.times), 1))
             for i, name in enumerate(variables.names):
-                if name in experiment.measured and name in task.losses and task.losses[name].weight:
+                if name in experiment.measured and name in fitted:
                     values = experiment.measured[name]
                     known = ~np.isnan(values)
                     table[1:, i] = np.interp(
-                        experiment.times[1:], experiment.table.time[known], values[known]
+                        times[1:], times[experiment.rows][known], values[known]
                     )
             # Right on a bound, a square root has no derivative.
+            margin = np.minimum(1e-3 * variables.nominal, (variables.high - variables.low) / 4)
             table[1:] = np.clip(table[1:], variables.low + margin, variables.high - margin)
             tables.append(table)
         return np.vstack(tables)
@@ -139,19 +206,34 @@ class _Guesses:
         if self._has_simulated:
             return self._simulated
         self._has_simulated, task = True, self._task
-        integrator = Integrator(
-            task.model._dae, task.starts[0], "linear" if task.hold == "linear" else "step"
-        )
-        whole = Mesh.over([each.times for each in task.experiments])
+        hold = "linear" if task.hold == "linear" else "step"
+        integrator, whole = Integrator(task.model._dae, task.starts[0], hold), task.mesh()
         tables, meshes, first = [], [], 0
-        for experiment, start in zip(task.experiments, self._starts, strict=True):
-            path = integrator.path(
-                Run(experiment.times, experiment.inputs, task.parameters.value, start)
-            )
-            if path.stuck:
-                return None
-            tables += [start, path.at_ends[path.mesh.at_rows]]
-            meshes += [whole[first : first + 1], replace(path.mesh, row=path.mesh.row + first)]
-            first += len(experiment.times)
+        for each, start in zip(task.experiments, self._starts, strict=True):
+            if each.is_steady:
+                if (found := self._steady_states(each, start)) is None:
+                    return None
+                tables += [start, found]
+                meshes.append(whole[first : first + len(each.times)])
+            else:
+                path = integrator.path(Run(each.times, each.inputs, task.parameters.value, start))
+                if path.stuck:
+                    return None
+                tables += [start, path.at_ends[path.mesh.at_rows]]
+                meshes += [whole[first : first + 1], replace(path.mesh, row=path.mesh.row + first)]
+            first += len(each.times)
         self._simulated, self.mesh = np.vstack(tables), meshes[0].followed_by(*meshes[1:])
         return self._simulated
+
+    def _steady_states(self, experiment: Experiment, start: np.ndarray) -> np.ndarray | None:
+        task, names, found = self._task, self._task.starts[0].names, []
+        model = task.fitted_model().copy(dict(zip(names, start.tolist(), strict=True)))
+        try:
+            with held_warnings():
+                for row in experiment.inputs[1:].tolist():
+                    inputs = dict(zip(model._dae.inputs, row, strict=True))
+                    values = steady_state(model, inputs=inputs).values
+                    found.append([values[name] for name in names])
+        except SolveError:
+            return None
+        return np.array(found)

@@ -6,8 +6,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from lobatto._checks import number
 from lobatto._errors import ModelError
+from lobatto.collocation.losses import L1, Loss, Squared
+from lobatto.data.series import as_series
+from lobatto.estimation.experiments import Experiment
+from lobatto.models.model import Model
 
 
 @dataclass(frozen=True)
@@ -30,10 +36,39 @@ class Prior:
         number(self.weight, "The weight of lb.Prior", least=0)
 
 
-def listed_priors(prior: Any) -> list[Prior]:
-    """A user's ``prior``: none, one or several."""
-    priors = [] if prior is None else list(prior) if isinstance(prior, (list, tuple)) else [prior]
-    for each in priors:
+@dataclass(frozen=True, eq=False)
+class Expectation:
+    """One name of a prior: a parameter's value, or a signal's at each row of the data."""
+
+    name: str
+    values: np.ndarray
+    loss: Loss
+
+
+def expectations(
+    model: Model,
+    prior: Any,
+    estimated: list[str],
+    losses: Mapping[str, Loss],
+    experiments: list[Experiment],
+) -> list[Expectation]:
+    """What a user's ``prior`` (none, one or several) expects."""
+    dae, found = model._dae, []
+    is_l1 = all(isinstance(loss, L1) for loss in losses.values() if loss.weight)
+    times = [each.times[each.rows] for each in experiments]
+    for each in [] if prior is None else prior if isinstance(prior, (list, tuple)) else [prior]:
         if not isinstance(each, Prior):
             raise ModelError(f"prior must be an lb.Prior(...) or a list of them, not {each!r:.60}.")
-    return priors
+        allowed = (*dae.variables, *dae.outputs, *dae.parameters)
+        for name, given in model._expand(each.values, allowed, "prior").items():
+            if name not in dae.parameters:
+                what = f"the prior of {name!r}"
+                parts = [as_series(given, t, what, gaps=True).at(t, "linear") for t in times]
+                values = np.concatenate(parts)
+            elif name in estimated:
+                values = np.array([number(given, f"The prior of {name!r}")])
+            else:
+                raise ModelError(f"The parameter {name!r} has a prior, but is not in estimate.")
+            norm = type(losses[name]) if name in losses else L1 if is_l1 else Squared
+            found.append(Expectation(name, values, norm(each.weight)))
+    return found

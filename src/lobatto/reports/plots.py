@@ -21,10 +21,13 @@ _DRAWINGS = {
     "Fit": "fit_plots:draw_fit",
     "Optimum": "optimum_plots:draw_optimum",
     "Plan": "control_plots:draw_plan",
+    "Prediction": "uncertainty_plots:draw_prediction",
+    "Profile": "uncertainty_plots:draw_profile",
     "Replay": "replay_plots:draw_replay",
     "Result": "simulation_plots:draw_trajectory",
     "ScalingStudy": "scaling_plots:draw_scaling",
     "SteadyState": "simulation_plots:draw_values",
+    "Validation": "fit_plots:draw_fit",
 }
 
 

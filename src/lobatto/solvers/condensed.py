@@ -97,7 +97,11 @@ class Condensed:
         if (
             nq
             and not has_rows
-            and (solution := _with_bounds_held(objective, x_low, x_high, bounds))
+            and (
+                solution := _with_bounds_held(
+                    objective, x_low, x_high, bounds, self._problem.is_linear
+                )
+            )
         ):
             self._norms, self._edges = _NONE, self._edges[:0]
             return solution
@@ -137,7 +141,7 @@ class Condensed:
 
 
 def _with_bounds_held(
-    objective: Quadratic, low: np.ndarray, high: np.ndarray, bounds: np.ndarray
+    objective: Quadratic, low: np.ndarray, high: np.ndarray, bounds: np.ndarray, is_last: bool
 ) -> QpSolution | None:
     """The step if the decisions that are at a bound stay there, and no others reach one: the usual
     case from cycle to cycle. It is one Cholesky factor, in a third of DAQP's time."""
@@ -147,12 +151,13 @@ def _with_bounds_held(
         hessian[held] = hessian[:, held] = right[held] = 0.0
         hessian[held, held] = 1.0
     factor, x, failed = lapack.dposv(hessian.T, right, lower=True)
-    x += lapack.dpotrs(factor, LEAST_DAMPING * x, lower=True)[0]  # undoes the least damping
+    if is_last:  # no further step will undo the least damping, so do it here
+        x += lapack.dpotrs(factor, LEAST_DAMPING * x, lower=True)[0]
     if failed or not np.maximum(low - x, x - high).max() <= 0:
         return None
     z = np.zeros(len(x))
     if len(held):
-        z[held] = -objective.gradient[held] - objective.hessian[held] @ x
+        z -= (objective.gradient + objective.hessian.dot(x)) * abs(bounds)
         if (z * bounds).min() < 0:
             return None
     return QpSolution(x, _NONE, z, None, _NO_PIECES, bounds)

@@ -1,0 +1,93 @@
+"""Plots of how well a fit is known: profiles, prediction bands, and the residuals' correlation."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lobatto.estimation.colour import autocorrelation
+from lobatto.reports import style
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+    from lobatto.estimation.fit_result import Fit
+    from lobatto.estimation.prediction import Prediction
+    from lobatto.estimation.profiles import Profile
+
+
+def draw_profile(profile: Profile, signals: list[str] | None) -> Figure:
+    """The rise of the objective along each estimate; its interval ends where that is 1."""
+    names = list(profile.intervals)
+    figure, panels = _side_by_side(
+        names, f"Profiles, with their {100 * profile.level:g} % intervals"
+    )
+    for name, axes in panels.items():
+        curve = profile.curves.xs(name)
+        style.dress(axes, style.plain(name))
+        style.line(axes, curve.index, curve["rise"], marker=".")
+        axes.axhline(1, color=style.LIMIT, ls="--", linewidth=1)
+        axes.locator_params(axis="x", nbins=4)
+    return figure
+
+
+def draw_residuals(fit: Fit) -> Figure:
+    """Each signal's autocorrelation, against the range in which that of white noise would lie."""
+    residuals = fit.residuals
+    figure, panels = _side_by_side(list(residuals.columns), "Autocorrelation of the residuals")
+    for name, axes in panels.items():
+        values = residuals[name].dropna().to_numpy()
+        lags, reach = max(1, min(40, len(values) // 4)), 2 / np.sqrt(len(values))
+        style.dress(axes, f"lag in rows, {style.plain(name)}")
+        axes.axhspan(-reach, reach, color=style.LIMIT, alpha=0.25, lw=0)
+        axes.bar(np.arange(1, lags + 1), autocorrelation(values, lags), color=style.colour(0))
+        axes.set_ylim(-1, 1)
+    return figure
+
+
+def draw_prediction(prediction: Prediction, signals: list[str] | None) -> Figure:
+    """Each signal in its confidence band and, if it was fitted, that of a new measurement."""
+    table, inner = prediction.trajectory, (prediction.low, prediction.high)
+    outer = prediction.measured_low, prediction.measured_high
+    names = [
+        name for name in style.chosen_signals(prediction, signals) if signals or name in inner[0]
+    ]
+    shown = names[: style.MOST_PANELS]
+    figure, panels = style.panels(
+        len(shown), f"{prediction.model.name}, with {100 * prediction.level:g} % bands"
+    )
+    style.note_omitted(figure, names[len(shown) :])
+    times = table.index.get_level_values("time").to_numpy()
+    runs = np.split(np.arange(len(times)), np.flatnonzero(np.diff(times) <= 0) + 1)
+    for name, axes in zip(shown, panels, strict=True):
+        for i, rows in enumerate(runs):
+            style.line(axes, times[rows], table[name].to_numpy()[rows], color=style.colour(i))
+            for (low, high), alpha, label in (
+                (outer, 0.12, "a measurement"),
+                (inner, 0.3, "the signal"),
+            ):
+                if name in low:
+                    edges = low[name].to_numpy()[rows], high[name].to_numpy()[rows]
+                    axes.fill_between(
+                        times[rows],
+                        edges[0],
+                        edges[1],
+                        color=style.colour(i),
+                        alpha=alpha,
+                        lw=0,
+                        label=None if i else label,
+                    )
+        axes.set_ylabel(style.label(name, prediction.model.units))
+        style.legend(axes)
+    return figure
+
+
+def _side_by_side(names: list[str], title: str) -> tuple[Figure, dict[str, Axes]]:
+    shown = names[: style.MOST_PANELS]
+    columns = max(1, min(3, len(shown)))
+    rows = max(1, -(-len(shown) // columns))
+    figure = style.new_figure(8, 0.6 + 2 * rows, title)
+    style.note_omitted(figure, names[len(shown) :])
+    return figure, {name: figure.add_subplot(rows, columns, i + 1) for i, name in enumerate(shown)}
