@@ -25,6 +25,7 @@ def tank_fit(shared_data, solver, loss=None):
 
 
 @each_route
+@pytest.mark.filterwarnings("ignore:Estimating the initial value", "ignore:The residuals of")
 def test_least_squares_fit_of_the_quadruple_tank(shared_data, solver):
     fit = tank_fit(shared_data, solver)
     assert fit.stats["solver"] == ROUTES[solver]

@@ -7,11 +7,15 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import linprog
 
+import lobatto as lb
 from lobatto.solvers.active_set import ActiveSet
 from lobatto.solvers.convexity import convexified
+from lobatto.solvers.evaluation import Evaluator
 from lobatto.solvers.form import solve_general
 from lobatto.solvers.qp import Qp
 from lobatto.solvers.qp_libraries import by_daqp, by_piqp
+from lobatto.solvers.stage_maps import StageMaps
+from lobatto.solvers.substitution import substitution
 
 seeds = st.integers(0, 10_000)
 
@@ -78,3 +82,24 @@ def test_a_mended_hessian_is_unchanged_along_the_constraints(seed):
     mended = convexified(hessian, basis[:, :2].T, np.zeros(5, bool))
     assert np.linalg.eigvalsh(mended).min() > -1e-12
     assert along.T @ mended @ along == pytest.approx(along.T @ hessian @ along)
+
+
+@given(seeds, st.integers(2, 4))
+def test_substitution_in_a_cascade_equals_a_factorisation(seed, nodes):
+    rng, model = np.random.default_rng(seed), lb.Model()
+    x, order = model.variable("x", rng.normal(size=4)), rng.permutation(4)
+    coupling = (np.tril(rng.normal(size=(4, 4))) * (rng.random((4, 4)) < 0.7))[order][:, order]
+    model.equation(lb.der(x) == coupling @ lb.sin(x) + model.input("u") * x)
+    model.output("y", x[0] * x[3])
+    method = lb.Collocation(nodes, "radau")
+    mpc = lb.MPC(model, [0, 0.1, 0.3], {"u": lb.MV()}, {"y": lb.Setpoint(1)}, method=method)
+    problem = mpc._planner.problem
+    evaluator, nv = Evaluator(problem), problem.stage.nv
+    evaluator.run(rng.normal(size=len(problem.low)))
+    maps = StageMaps(problem, evaluator)
+    maps.update()
+    blocks = maps.blocks()
+    t = -np.linalg.solve(blocks[:, :nv, :nv], blocks[:, :nv, nv:])
+    assert substitution(problem.parts[1].kernel, nv) is not None
+    assert maps.t == pytest.approx(t, abs=1e-9)
+    assert maps.s == pytest.approx(blocks[:, nv:, :nv] @ t + blocks[:, nv:, nv:], abs=1e-9)

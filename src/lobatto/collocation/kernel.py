@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -21,6 +22,7 @@ class Kernel:
     def __init__(self, arguments: ca.SX, varying: np.ndarray, rows: ca.SX) -> None:
         self.arguments, self.varying, self.rows = arguments, varying, rows
         self._unknowns = pick(arguments, varying)
+        self.cache: dict[str, Any] = {}  # for what solvers derive from it
 
     @cached_property
     def values(self) -> ca.Function:
@@ -80,8 +82,12 @@ class Batch:
     CasADi reads and writes the arrays in place: its conversions cost more than the arithmetic.
     """
 
-    def __init__(self, function: ca.Function, size: int) -> None:
-        self.inputs = [np.zeros((size, function.nnz_in(i))) for i in range(function.n_in())]
+    def __init__(
+        self, function: ca.Function, size: int, inputs: list[np.ndarray] | None = None
+    ) -> None:
+        self.inputs = inputs or [
+            np.zeros((size, function.nnz_in(i))) for i in range(function.n_in())
+        ]
         self.output = np.zeros((size, function.nnz_out(0)))
         self._mapped = function.map(size)
         self._buffer, self.run = self._mapped.buffer()

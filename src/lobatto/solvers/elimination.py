@@ -1,11 +1,7 @@
 """The stage unknowns of a linearised problem, in terms of its decisions.
 
-Each stage's equations are solved for its own unknowns, all stages at once:
-
-    Δvₖ = Tₖ·aₖ,      Yₖ + ΔYₖ = Sₖ·aₖ,      aₖ = (Δxₖ₋₁, Δsₖ, 1)
-
-A recursion over the stages then gives aₖ = Zₖ·(Δq, 1). The multipliers of the equations follow from
-the same recursion run backwards.
+With T, S and a as in ``stage_maps``, a recursion over the stages gives aₖ = Zₖ·(Δq, 1). The
+multipliers of the equations follow from the same recursion run backwards.
 """
 
 from __future__ import annotations
@@ -15,6 +11,7 @@ import numpy as np
 from lobatto.collocation.problem import Problem
 from lobatto.solvers.evaluation import Evaluator, chunks
 from lobatto.solvers.form import SingularError, UnstableError
+from lobatto.solvers.stage_maps import StageMaps
 
 MOST_GROWTH = 1e4  # its square is lost from the precision of H
 
@@ -27,18 +24,9 @@ class Elimination:
     ) -> None:
         self._problem, self._evaluator, self._most_growth = problem, evaluator, most_growth
         stage, count, nq = problem.stage, len(problem.mesh), problem.nq
-        nx, nv, ny = stage.dae.nx, stage.nv, stage.ny
-        width = nx + len(problem.free) + 1
-        # [∂(G, Y)/∂v, ∂(G, Y)/∂(x⁻, s), (G, Y)] for each stage.
-        self._blocks = np.zeros((count, nv + ny, nv + width))
-        self._places = []
-        for part in problem.parts:
-            rows, columns = part.kernel.pattern
-            rows = np.concatenate([rows, np.arange(nv + ny)])
-            columns = np.concatenate([columns, np.full(nv + ny, nv + width - 1)])
-            self._places.append((part.stages[:, None] * (nv + ny) + rows) * (nv + width) + columns)
-        self._t, self._s = np.zeros((count, nv, width)), np.zeros((count, ny, width))
-        self._chunks = chunks(count, self._blocks[0].size)
+        self._maps = StageMaps(problem, evaluator)
+        self._t, self._s = self._maps.t, self._maps.s
+        nx, ny, width = stage.dae.nx, stage.ny, self._t.shape[2]
 
         # Z has one more column than (Δq, 1): a perturbation of each chain's first state, to see it
         # grow.
@@ -46,8 +34,10 @@ class Elimination:
         stages, free = np.nonzero(problem.decision >= 0)
         self._z[stages, nx + free, problem.decision[stages, free]] = 1.0
         self._z[:, -1, nq] = 1.0
+        self._ends = np.zeros(nq + 2)
         self._sizes = problem.stage_values(problem.nominal)[0, stage.state]
         self._probe = self._sizes * np.cos(np.arange(nx))
+        self._probed = self._z[:, :nx, -1]
         self._onwards = np.zeros((count, nx, width))
         starts = np.flatnonzero(problem.mesh.is_start).tolist()
         links = list(zip(self._onwards, self._z, self._z[1:, :nx], strict=False))
@@ -63,16 +53,8 @@ class Elimination:
     def run(self, decisions: np.ndarray) -> np.ndarray:
         """The matrix that takes (Δq, 1) to the signals. It is overwritten by the next run."""
         stage, nq = self._problem.stage, self._problem.nq
-        nv, nx, flat = stage.nv, stage.dae.nx, self._blocks.ravel()
-        for places, values in zip(self._places, self._evaluator.derivatives, strict=True):
-            flat[places] = values
-        for chunk in self._chunks:
-            blocks, t = self._blocks[chunk], self._t[chunk]
-            try:
-                self._eliminate(blocks, t)
-            except np.linalg.LinAlgError:
-                raise SingularError from None
-            np.add(blocks[:, nv:, :nv] @ t, blocks[:, nv:, nv:], out=self._s[chunk])
+        nx = stage.dae.nx
+        self._maps.update()
         if nx:
             self._onwards[:] = self._t[:, stage.state]
             for (onwards, z, after), rest in self._chains:
@@ -80,32 +62,17 @@ class Elimination:
                 after[:, -1] = self._probe
                 for onwards, z, after in rest:
                     onwards.dot(z, after)
-            if not abs(self._z[:, :nx, -1] / self._sizes).max() <= self._most_growth:
+            if not abs(self._probed / self._sizes).max() <= self._most_growth:
                 raise UnstableError
         np.matmul(self._s, self._z[:-1], out=self._of_stages)
         self._combined[:, nq] = self._combined[:, :nq] @ decisions
         return self._jacobian[:, :-1]
 
-    def _eliminate(self, blocks: np.ndarray, t: np.ndarray) -> None:
-        """T. The equations of a jump are explicit, so they are kept out of the factorisation."""
-        stage = self._problem.stage
-        nv, nodes, first = stage.nv, stage.on_nodes, stage.on_instant.start
-        if not stage.jumps:
-            np.negative(np.linalg.solve(blocks[:, :nv, :nv], blocks[:, :nv, nv:]), out=t)
-            return
-        np.negative(np.linalg.solve(blocks[:, nodes, nodes], blocks[:, nodes, nv:]), t[:, nodes])
-        jump = blocks[:, stage.state]
-        np.negative(jump[..., nodes] @ t[:, nodes] + jump[..., nv:], t[:, stage.state])
-        if first < nv:
-            rest = blocks[:, first:nv]
-            right = rest[..., :first] @ t[:, :first] + rest[..., nv:]
-            np.negative(np.linalg.solve(rest[..., first:nv], right), t[:, first:])
-
     def expand(self, ends: np.ndarray) -> np.ndarray:
         """Δv for each stage, given (Δq, 1)."""
-        z = self._z[:-1]
-        arguments = z.reshape(-1, z.shape[2])[:, :-1] @ ends
-        return (self._t @ arguments.reshape(len(z), -1, 1))[..., 0]
+        self._ends[:-1] = ends
+        arguments = self._z[:-1].reshape(-1, len(self._ends)).dot(self._ends)
+        return (self._t @ arguments.reshape(len(self._t), -1, 1))[..., 0]
 
     def of_unknowns(self, entries: np.ndarray) -> np.ndarray:
         """The rows that take (Δq, 1) to some entries of the flattened Δv."""
@@ -115,19 +82,20 @@ class Elimination:
     def adjoint(self, slopes: np.ndarray, entries: np.ndarray, pushes: np.ndarray) -> np.ndarray:
         """The multipliers of (G, Y), given the objective's slope in r and in some entries of v."""
         stage, count = self._problem.stage, len(self._t)
-        nv, nx = stage.nv, stage.dae.nx
+        nv, nx, blocks = stage.nv, stage.dae.nx, self._maps.blocks()
         of_signals = slopes[: count * stage.ny].reshape(count, 1, stage.ny)
-        on_v = of_signals @ self._blocks[:, nv:, :nv]
+        on_v = of_signals @ blocks[:, nv:, :nv]
         on_v.reshape(-1)[entries] += pushes
-        on_state = (on_v @ self._t[..., :nx] + of_signals @ self._blocks[:, nv:, nv : nv + nx])[
-            :, 0
-        ]
+        on_state = (on_v @ self._t[..., :nx] + of_signals @ blocks[:, nv:, nv : nv + nx])[:, 0]
         onwards = self._onwards[..., :nx]
         for k in range(count - 2, 0, -1):
             on_state[k] += on_state[k + 1].dot(onwards[k])
         on_v[:-1, 0, stage.state] += on_state[1:]
-        transposed = self._blocks[:, :nv, :nv].transpose(0, 2, 1)
-        of_equations = -np.linalg.solve(transposed, on_v.transpose(0, 2, 1))[..., 0]
+        transposed = blocks[:, :nv, :nv].transpose(0, 2, 1)
+        try:
+            of_equations = -np.linalg.solve(transposed, on_v.transpose(0, 2, 1))[..., 0]
+        except np.linalg.LinAlgError:
+            raise SingularError from None
         return np.hstack([of_equations, of_signals[:, 0]])
 
     def curvature(self, weights: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from lobatto.collocation.problem import Problem
 from lobatto.control.optimal.dynamic import DynamicTask
 from lobatto.control.optimal.formulation import IS_LAST
 from lobatto.control.optimal.request import Edge
-from lobatto.control.optimal.saddles import confirmed, moved_inside, off_saddle
+from lobatto.control.optimal.saddles import moved_inside, off_saddle
 from lobatto.control.optimal.timeline import FINAL_TIME
 from lobatto.simulation.instants import Instants
 from lobatto.simulation.integrator import Integrator, Run
@@ -59,7 +59,7 @@ class Guesses:
                 solution = solver.solve(straight, other_guess=simulated)
         except SolveError as error:
             solution = self._rescued(solver, straight, error)
-        solved = confirmed(Solved(solver, solution.point, solution.stats), straight)
+        solved = Solved(solver, solution.point, solution.stats)
         is_suspect = _has_stayed(problem, decisions, solution.point[: problem.nq])
         return off_saddle(solved, warnings) if is_suspect else solved
 

@@ -16,8 +16,6 @@ from lobatto.models.dae import Dae
 from lobatto.models.declarations import Group, Statement
 from lobatto.models.expressions import column
 
-PLACEHOLDER = "always zero"
-
 
 def recast(
     dae: Dae,
@@ -47,13 +45,8 @@ def recast(
 
 
 def inputs_only(dae: Dae, inputs: Mapping[str, ca.SX]) -> Dae:
-    """A DAE of just these inputs, and one unknown that is zero, since a stage must have one."""
-    zero = ca.SX.sym("zero")
-    groups = [
-        Group("input", tuple(inputs), True, column(inputs.values())),
-        Group("variable", (PLACEHOLDER,), False, zero, ca.SX.sym("rate")),
-    ]
-    return Dae(dae.name, dae.t, groups, [Statement(zero, "equation", False, PLACEHOLDER, "", 0)])
+    """A DAE of just these inputs, with no equations."""
+    return Dae(dae.name, dae.t, [Group("input", tuple(inputs), True, column(inputs.values()))], [])
 
 
 def symbols(dae: Dae, names: Collection[str]) -> dict[str, ca.SX]:

@@ -11,28 +11,14 @@ import numpy as np
 from lobatto._errors import SolveError
 from lobatto.collocation.problem import Problem
 from lobatto.simulation.refinement import Solved
-from lobatto.solvers.solve import Solver
 
 _NUDGE = 1e-2
 _BETTER = 1e-7
-_FAR = 1e8
 
 
 def objective(solved: Solved) -> float:
     """The objective at a solution."""
     return solved.problem.objective(solved.solver.evaluated(solved.point).signals)
-
-
-def confirmed(solved: Solved, guess: np.ndarray) -> Solved:
-    """The solution, by IPOPT if the fast path's is so far off that only its damping may have ended
-    an unbounded step."""
-    problem, nq = solved.problem, solved.problem.nq
-    is_far = (abs(solved.point[:nq]) > _FAR * problem.nominal[:nq]).any()
-    if not (is_far and problem.is_linear and solved.stats["solver"] == "fast"):
-        return solved
-    solver = Solver(problem, "ipopt")
-    solution = solver.solve(guess)
-    return Solved(solver, solution.point, solution.stats)
 
 
 def off_saddle(solved: Solved, warnings: list[str]) -> Solved:

@@ -11,7 +11,6 @@ would need a choice of which, and any choice can be singular at the optimum (x o
 from __future__ import annotations
 
 import math
-import re
 from typing import Any
 
 import casadi as ca
@@ -27,10 +26,10 @@ from lobatto.collocation.stage import Watched
 from lobatto.collocation.transcription import Transcription
 from lobatto.control.constraints import Constraint
 from lobatto.control.optimal.doubts import idle_decisions
-from lobatto.control.optimal.recast import PLACEHOLDER, inputs_only, symbols
+from lobatto.control.optimal.recast import inputs_only, symbols
 from lobatto.control.optimal.request import Request, rewritten
 from lobatto.control.optimal.result import Optimum, model_at
-from lobatto.control.optimal.saddles import confirmed, moved_inside, objective, off_saddle
+from lobatto.control.optimal.saddles import moved_inside, objective, off_saddle
 from lobatto.data.inputs import input_table
 from lobatto.data.series import Series
 from lobatto.models.expressions import column
@@ -52,7 +51,7 @@ def solve_static(
     finder = Solver(problem, solver)
     try:
         solution = finder.solve(guess, other_guess=lambda: moved_inside(problem, guess))
-        solved = confirmed(Solved(finder, solution.point, solution.stats), guess)
+        solved = Solved(finder, solution.point, solution.stats)
     except SolveError as error:
         raise task.explained(error, guess[: problem.nq]) from None
     solved = off_saddle(solved, warnings)
@@ -118,7 +117,7 @@ class _StaticTask:
             Collocation(2),
             Mesh.over([_NOW]),
             "step",
-            Vector((PLACEHOLDER,), *np.array([[0.0], [-np.inf], [np.inf], [1.0]])),
+            Vector((), *np.zeros((4, 0))),
             np.zeros(0),
             np.zeros((1, len(self._decided))),
             Watched(at_end=column([costs, residuals])),
@@ -132,7 +131,7 @@ class _StaticTask:
             else:
                 limit.impose(task, task.at_rows(i), _NOW)
         problem, guess = task.build()
-        return problem, problem.point_through(guess, np.zeros((1, 1)))
+        return problem, problem.point_through(guess, np.zeros((1, 0)))
 
     def signals(self, decisions: np.ndarray) -> dict[str, float]:
         """Every signal and parameter."""
@@ -151,10 +150,6 @@ class _StaticTask:
         error.trajectory = self.table(self.signals(last))
         if error.reason == "nan" and (finding := self._undefined(last) or self._undefined(guess)):
             return finding.error(error.trajectory, error.values)
-        if PLACEHOLDER in (error.item or ""):
-            blame = rf"the value of '{PLACEHOLDER}'.*{PLACEHOLDER} = [^\s,]*\d"
-            error.args = (re.sub(blame, "the optimum is not reached", str(error)),)
-            error.item = error.time = None
         return error
 
     def _undefined(self, point: np.ndarray) -> Finding | None:
