@@ -14,6 +14,7 @@ The l1 loss has a dead-band of 0.001 on both sides: with none, GEKKO did not fin
 
 import argparse
 import sys
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -102,6 +103,8 @@ def with_gekko(path, loss, hold):
 
 
 def main():
+    # They are rightly given, for the fixed initial levels, and making them is in the time.
+    warnings.simplefilter("ignore", lb.LobattoWarning)
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     usual = timing.SHARED_DATA / "quadruple_tank_prbs360.csv"
     parser.add_argument("data", nargs="?", type=Path, default=usual)

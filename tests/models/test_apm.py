@@ -150,3 +150,13 @@ def test_mutated_text_gives_a_model_or_a_model_error(path, data):
         assert from_text(text, "m.apm", "m").values
     except lb.ModelError as error:
         assert str(error).startswith("m.apm")
+
+
+@pytest.mark.parametrize("kind", [lb.EKF, lb.MHE])
+def test_a_closed_loop_tells_both_its_parts_what_drives_the_parameters(kind):
+    model = lb.load(FOLDER / "dynamic_comments.apm")
+    mpc = lb.MPC(model, range(5), {"u": lb.MV()}, {"level": lb.Setpoint(2)})
+    estimator = kind(model, {"level": 0.1})
+    loop = lb.closed_loop(model, mpc, range(9), estimator=estimator, inputs={"gain": {0: 2, 4: 6}})
+    assert loop.trajectory["level"].iloc[1:].tolist() == pytest.approx([2] * 8, abs=0.01)
+    assert loop.trajectory["u"].iloc[-1] == pytest.approx(0.5, abs=0.01)

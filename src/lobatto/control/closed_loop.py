@@ -137,6 +137,8 @@ class _Wiring:
             [number(sizes.get(n, 0.0), f"The noise of {n!r}", least=0) for n in self.measured]
         )
         self._for_controller = [name for name in theirs.inputs if name in self._known]
+        # What is a parameter in the controller's file may be a driven input of the plant.
+        self._as_parameters = [name for name in design.model._drivable if name in self._known]
 
     def sample(self, k: int, now: float, log: Log, is_last: bool) -> None:
         plant, mpc = self._plant, self._mpc
@@ -147,6 +149,8 @@ class _Wiring:
             n: (acted if n in design.manipulated else upcoming)[self._known[n]]
             for n in self._for_controller
         }
+        if self._as_parameters:
+            mpc.update(parameters={n: upcoming[self._known[n]] for n in self._as_parameters})
         log.note_sample(k, design, values)
         if self._estimator is not None:
             state = self._estimate(self._estimator, k, now, state, inputs, log)
@@ -191,8 +195,7 @@ class _Wiring:
         mpc, acted = self._mpc, self._plant.acted.tolist()
         if k == 0:
             estimator.reset()
-            names = [n for n in estimator.model._dae.inputs if n not in estimator.estimated]
-            self._for_estimator = [name for name in names if name in self._known]
+            self._for_estimator = [n for n in estimator._settings.inputs.names if n in self._known]
         started = clock.perf_counter()
         estimate = estimator.step(
             now, measured, {n: acted[self._known[n]] for n in self._for_estimator}
