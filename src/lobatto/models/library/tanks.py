@@ -44,3 +44,23 @@ def two_tanks() -> Model:
     model.equation(c1 * der(h1) == q - between, name="tank 1")
     model.equation(c2 * der(h2) == between - h2 / r2, name="tank 2")
     return model
+
+
+def three_tanks() -> Model:
+    """Three tanks in series, each with an inflow, in minutes; values from Alizadeh et al.
+
+    A flow goes with the root of the difference in level, either way. It is rounded off at zero,
+    where the root has no derivative, so the tanks can start empty.
+    """
+    model = Model("three_tanks")
+    valve = model.parameter("k", 0.5, bounds=(0, None))
+    q1, q2, q3 = (model.input(f"qin{i}", 0.0, bounds=(0, 0.3)) for i in (1, 2, 3))
+    h1, h2, h3 = (model.variable(f"h{i}", 0.0) for i in (1, 2, 3))
+    o1, o2, o3 = (
+        model.output(f"qo{i}", valve * head / sqrt(abs(head) + 1e-6))
+        for i, head in enumerate([h1 - h2, h2 - h3, h3], 1)
+    )
+    model.equation(der(h1) == q1 - o1, name="tank 1")
+    model.equation(der(h2) == o1 + q2 - o2, name="tank 2")
+    model.equation(der(h3) == o2 + q3 - o3, name="tank 3")
+    return model
