@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 
 from lobatto._results import Result, announced
-from lobatto.collocation.losses import Loss, Squared
-from lobatto.control.design import Design
-from lobatto.control.mpc import MPC
-from lobatto.control.plan import Plan, target_columns, targets_table
+from lobatto.control.loop_controllers import Controller
+from lobatto.control.plan import Plan, targets_table
 from lobatto.models.model import Model
 
 _PLANS_KEPT = 8
@@ -24,7 +22,8 @@ class ClosedLoop(Result):
     """The result of ``closed_loop``. Its trajectory is the plant's own, with no noise.
 
     Its objective sums the controller's losses on inputs and targets over the run, each target taken
-    where it ends (as with τ = 0). An *error* is the distance from a signal's first target.
+    where it ends (as with τ = 0); for PIDs, the squared errors. An *error* is the distance from a
+    signal's first target.
 
     Attributes:
         steps: For each move: ``seconds``, ``status``, ``solver`` and ``iterations``; and with an
@@ -63,25 +62,18 @@ class Log:
         self._targets, self._weights, self._moves, self._estimates, self._steps = (
             self._columns() for _ in range(5)
         )
-        self._words: list[tuple[str | None, str]] = []
+        self._words: list[tuple[str, str]] = []
         self._plans: dict[float, Plan] = {}
         self._plans_every = -(-(len(times) - 1) // _PLANS_KEPT)
         self._input_costs = 0.0
 
-    def note_sample(self, k: int, design: Design, readings: np.ndarray) -> None:
+    def note_sample(self, k: int, controller: Controller, readings: np.ndarray) -> None:
         """What was measured at sample k, and what the signals were to do then."""
-        now = float(self._times[k])
         self._readings[k] = readings
-        for key, values in target_columns(design, now, None).items():
-            self._targets[key][k] = values[0]
-        for name, aims in design.controlled.items():
-            for number, aim in enumerate(aims):
-                for kind, setting in (
-                    ("below", aim.below),
-                    ("above", aim.above),
-                    ("cost", aim.cost),
-                ):
-                    self._weights[name, number, kind][k] = setting.over(now)[0] * aim.target.active
+        edges, weights = controller.targets(float(self._times[k]))
+        for columns, values in ((self._targets, edges), (self._weights, weights)):
+            for key, value in values.items():
+                columns[key][k] = value
 
     def note_estimate(self, k: int, values: dict[str, float], seconds: float) -> None:
         """What the estimator made of sample k."""
@@ -90,28 +82,25 @@ class Log:
             self._estimates[name][k] = value
 
     def note_step(
-        self, k: int, mpc: MPC, seconds: float, before: dict[str, float], move: dict[str, float]
+        self,
+        k: int,
+        controller: Controller,
+        seconds: float,
+        before: dict[str, float],
+        move: dict[str, float],
     ) -> None:
         """The move that was made at sample k."""
-        now, stats = float(self._times[k]), {}
-        if mpc.status == "solved" and mpc._planned is not None:
-            stats = mpc._planned.stats
-            if k % self._plans_every == 0 and (plan := mpc.plan) is not None:
-                self._plans[now] = plan
-        self._steps["seconds"][k], self._steps["iterations"][k] = (
-            seconds,
-            stats.get("iterations", 0),
-        )
-        self._words.append((mpc.status, stats.get("solver", "")))
-        for name, settings in mpc._design.manipulated.items():
-            mv, value = settings.mv, move[name]
-            self._moves[name][k] = change = value - before[name]
-            self._input_costs += _loss(mv.move_cost, change) + settings.cost.over(now)[0] * value
-            if mv.target is not None:
-                self._input_costs += _loss(mv.target_cost, value - settings.target.over(now)[0])
+        now, outcome = float(self._times[k]), controller.outcome()
+        if k % self._plans_every == 0 and (plan := outcome.plan()) is not None:
+            self._plans[now] = plan
+        self._steps["seconds"][k], self._steps["iterations"][k] = seconds, outcome.iterations
+        self._words.append((outcome.status, outcome.solver))
+        for name, value in move.items():
+            self._moves[name][k] = value - before[name]
+        self._input_costs += controller.input_cost(now, before, move)
 
     def result(
-        self, plant: Model, trajectory: pd.DataFrame, mpc: MPC, warnings: list[str]
+        self, plant: Model, trajectory: pd.DataFrame, controller: Controller, warnings: list[str]
     ) -> ClosedLoop:
         """The result, given what the plant did."""
         index, intervals = trajectory.index, np.diff(self._times)
@@ -133,8 +122,7 @@ class Log:
             "median_step": float(steps["seconds"].median()),
             "slowest_step": float(steps["seconds"].max()),
             "failures": int((steps["status"] != "solved").sum()),
-            "hold": mpc._design.hold,
-            "method": mpc._design.method,
+            **controller.stats,
         }
         first = ["seconds", "status", "solver", "iterations"]
         return ClosedLoop(
@@ -174,11 +162,3 @@ class Log:
 
     def _columns(self) -> defaultdict:
         return defaultdict(lambda: np.full(len(self._times), np.nan))
-
-
-def _loss(loss: Loss | None, error: float) -> float:
-    if loss is None:
-        return 0.0
-    return loss.weight * (
-        error**2 if isinstance(loss, Squared) else max(0.0, abs(error) - loss.deadband / 2)
-    )

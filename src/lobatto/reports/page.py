@@ -94,8 +94,9 @@ def _verdict(result: Result) -> str:
             "check failed."
         )
     if isinstance(result, ClosedLoop):
+        done = "made" if result.stats["solver"] == "pid" else "solved"
         return (
-            f"All {len(result.steps)} steps of this simulated loop were solved, with no warnings."
+            f"All {len(result.steps)} steps of this simulated loop were {done}, with no warnings."
         )
     return "Solved, with no warnings."
 
