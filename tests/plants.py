@@ -1,5 +1,7 @@
 """Small models that several test modules share."""
 
+import numpy as np
+
 import lobatto as lb
 
 TANK_PARAMETERS = ["gamma1", "gamma2", "c13", "c24", "km", "kb"]
@@ -42,3 +44,21 @@ def lag_controller(mv=None, target=None, horizon=None, model=None, **options):
     mv = mv or lb.MV(bounds=(-5, 5), move_cost=lb.Squared(0.1))
     options.setdefault("method", lb.Collocation(4, "radau"))
     return lb.MPC(model or lag(), horizon, {"u": mv}, {"x": target or lb.Setpoint(1)}, **options)
+
+
+def delayed_lag(dead, pade=None):
+    """4·ẋ = 2·u(t − dead) − x, from 0."""
+    model = lb.Model("delayed lag")
+    gain, tau = model.parameter("gain", 2.0), model.parameter("tau", 4.0, bounds=(0.01, None))
+    u, x = model.input("u", 0.0), model.variable("x", 0.0)
+    late = lb.delay(u, model.parameter("dead", dead), pade=pade)
+    model.equation(tau * lb.der(x) == gain * late - x)
+    return model
+
+
+def delayed_response(times, steps, values, dead, before):
+    """The closed form of ``delayed_lag``, for an input that takes ``values`` at ``steps``."""
+    times = np.asarray(times, dtype=float)
+    since = np.maximum(times[:, None] - np.asarray(steps) - dead, 0)
+    changes = np.diff(values, prepend=before)
+    return 2 * (before * (1 - np.exp(-times / 4)) + (1 - np.exp(-since / 4)) @ changes)

@@ -10,6 +10,7 @@ from lobatto.control.manipulated import MV
 from lobatto.control.mpc import MPC
 from lobatto.control.optimal.optimize import optimize
 from lobatto.control.optimal.result import Optimum
+from lobatto.control.pid import PID
 from lobatto.control.plan import Plan
 from lobatto.control.scaling import ScalingStudy, scale
 from lobatto.control.targets import Band, Setpoint
@@ -25,6 +26,7 @@ from lobatto.estimation.priors import Prior
 from lobatto.estimation.replay import Replay
 from lobatto.estimation.saved_fit import load_fit
 from lobatto.models.apm.gekko import from_gekko
+from lobatto.models.delays import delay
 from lobatto.models.expressions import der
 from lobatto.models.functions import (
     acos,
@@ -62,6 +64,7 @@ __all__ = [
     "MHE",
     "MPC",
     "MV",
+    "PID",
     "Band",
     "ClosedLoop",
     "Collocation",
@@ -92,6 +95,7 @@ __all__ = [
     "closed_loop",
     "cos",
     "cosh",
+    "delay",
     "der",
     "erf",
     "exp",

@@ -35,6 +35,16 @@ class Mesh:
         mesh = Mesh(times, np.arange(len(times)), begin, np.ones(len(times)))
         return mesh if elements == 1 else mesh.split(np.full(len(times), elements))[0]
 
+    @staticmethod
+    def broken(times: np.ndarray, breaks: np.ndarray, elements: int = 1) -> Mesh:
+        """The mesh of one chain, with ``elements`` between one row or break and the next."""
+        ends = np.union1d(times, breaks)[1:]
+        row = np.searchsorted(times, ends)
+        end = (ends - times[row - 1]) / (times[row] - times[row - 1])
+        begin = np.where(np.diff(row, prepend=0) > 0, 0.0, np.roll(end, 1))
+        mesh = Mesh.over([times])[:1].followed_by(Mesh(times, row, begin, end))
+        return mesh.split(np.full(len(mesh), elements))[0]
+
     def __len__(self) -> int:
         return len(self.row)
 

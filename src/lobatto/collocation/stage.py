@@ -17,6 +17,7 @@ x = w and z = 0 in place of the element, so that a chain of stages is one array.
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -48,17 +49,19 @@ class Watched:
         at_nodes: Evaluated at each node after the first.
         before_end: Evaluated at the last node, before any input steps.
         integrated: Integrated over the element.
+        started: No signals, but the states that a start finds from their initial equations.
     """
 
     at_end: ca.SX = field(default_factory=_nothing)
     at_nodes: ca.SX = field(default_factory=_nothing)
     before_end: ca.SX = field(default_factory=_nothing)
     integrated: ca.SX = field(default_factory=_nothing)
+    started: tuple[str, ...] = ()
 
-    def key(self) -> tuple[tuple[int, ...], ...]:
+    def key(self) -> tuple[Hashable, ...]:
         """Equal for the very same expressions, as long as they are kept alive."""
         parts = (self.at_end, self.at_nodes, self.before_end, self.integrated)
-        return tuple(tuple(e.element_hash() for e in part.nonzeros()) for part in parts)
+        return self.started, *(tuple(e.element_hash() for e in part.nonzeros()) for part in parts)
 
 
 class Stage:
@@ -70,7 +73,8 @@ class Stage:
         self.dae, self.hold, self.watched, self.jumps = dae, hold, watched, jumps
         self.scheme, self.nodes = scheme, nodes
         self.tau = node_positions(scheme, nodes)[1:]
-        self.instant = instant.instant(dae).needed_for(watched.at_end)
+        self._initial = column(dae.starts[name].residual for name in watched.started)
+        self.instant = instant.instant(dae).needed_for(column([watched.at_end, self._initial]))
         nx, width, inner = dae.nx, dae.nx + dae.nz, nodes - 1
 
         self.on_nodes = slice(0, inner * width)
@@ -160,7 +164,9 @@ class Stage:
             return instant.label(self.dae, self.instant.origins[row - self.on_instant.start])
         if row < self.on_nodes.stop and not is_start:
             return str(self.dae.equation_labels[self.variable[row]])
-        return f"the value of {self.variable_name(row)!r}"
+        if (name := self.variable_name(row)) in self.watched.started and is_start:
+            return f"the initial equation of {name!r}"
+        return f"the value of {name!r}"
 
     def variable_name(self, entry: int) -> str:
         """How messages name an entry of v."""
@@ -191,19 +197,24 @@ class Stage:
         equations, on_nodes, at_last, integrands = at_node.map(inner).call(arguments)
         integrals = ca.mtimes(integrands, weights[-1]) * s[LENGTH]
         jump = self._part(self._v, self.state) - x[:, -1] - self._part(s, self.w)
-        point, at_end = self._instant()
+        point, at_end, _ = self._instant()
         parts = [equations, jump if self.jumps else _nothing(), point]
         return column(map(ca.vec, [*parts, at_end, on_nodes, at_last[:, -1], integrals]))
 
     def _start(self) -> ca.SX:
         given = ca.vertcat(self._part(self._s, self.w), ca.SX.zeros(self.dae.nz))
         placed = slice(0, self.on_instant.start)
-        point, at_end = self._instant()
+        point, at_end, initial = self._instant()
+        found = np.array([self.dae.states.index(name) for name in self.watched.started], dtype=int)
+        for i in found.tolist():
+            given[i] = self._v[self.state.start + i]
         pinned = self._part(self._v, placed) - pick(given, self.variable[placed])
+        for row, i in enumerate(found.tolist()):
+            pinned[self.state.start + i] = initial[row]
         return column([pinned, point, at_end, ca.SX.zeros(self.ny - self.n_end)])
 
     def _instant(self) -> list[ca.SX]:
-        """P and the signals just after the end."""
+        """P, the signals and the initial equations, just after the end."""
         dae, s, system = self.dae, self._s, self.instant
         symbols = [dae.t, system.unknowns, dae.x, dae.u, system.slopes, dae.p]
         after = self._input(1.0) if self.hold == "linear" else self._part(s, self.u_end)
@@ -215,7 +226,8 @@ class Stage:
             self._part(s, self.slope),
             self._part(s, self.p),
         ]
-        function = ca.Function("instant", symbols, [system.equations, self.watched.at_end])
+        rows = [system.equations, self.watched.at_end, self._initial]
+        function = ca.Function("instant", symbols, rows)
         return [ca.vec(part) for part in function.call(values)]
 
     def _input(self, tau: float) -> ca.SX:

@@ -142,6 +142,10 @@ class Transcription:
         ):
             self._column(part.start + which)[:] = decisions[rows]
 
+    def free_argument(self, column: int, decisions: np.ndarray) -> None:
+        """Let a column of s be the given decision in each stage; −1 leaves it as it is."""
+        self._column(column)[:] = decisions
+
     def free_state(self, name: str, stages: ArrayLike, decisions: ArrayLike) -> None:
         """Let decisions give a state: its value at a start, or its jump at the end of an
         element."""

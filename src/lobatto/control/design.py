@@ -16,6 +16,7 @@ from lobatto.control.constraints import Constraint, Cost
 from lobatto.control.moves import Settings
 from lobatto.control.schedules import Schedule
 from lobatto.control.targets import Aim, Target
+from lobatto.data.delays import Past
 from lobatto.models.model import Model
 from lobatto.solvers.solve import SolverChoice
 
@@ -46,7 +47,20 @@ class Design:
     def shape(self) -> tuple[Any, ...]:
         """Equal for two designs of one controller whose problems differ only in their numbers."""
         inputs = [(name, each.shape) for name, each in self.manipulated.items()]
-        return (*inputs, *(aim.shape for aim in self.aims))
+        return (*inputs, *(aim.shape for aim in self.aims), self.dead.tobytes())
+
+    @cached_property
+    def dead(self) -> np.ndarray:
+        """The dead time of each delayed input."""
+        dae = self.model._dae
+        for name, schedule in self.parameters.items() if dae.delayed else ():
+            varies = schedule.slides or np.ptp(schedule.extremes()) > 0
+            if varies and dae.holds(dae.expressions([name]), dae.dead[: len(dae.delayed)]):
+                raise ModelError(
+                    f"{name!r} sets a dead time, so it cannot follow a schedule. "
+                    "Change it with update(), or give lb.delay a pade order."
+                )
+        return dae.dead_times(self.parameters_over(0.0)[0]) if dae.links else np.zeros(0)
 
     def updated(self, manipulated: Any, controlled: Any, parameters: Any) -> Design:
         """The design with a user's dicts of new settings put in."""
@@ -97,6 +111,7 @@ class Situation:
         forecasts: For some inputs that are not manipulated, by their place, what they will do.
         drift: What is added to each state's rate, for offset-free control.
         bias: What is added to each controlled signal, for the same.
+        past: What the inputs that are delayed have been, up to now.
     """
 
     now: float
@@ -105,6 +120,7 @@ class Situation:
     forecasts: dict[int, Schedule]
     drift: np.ndarray
     bias: np.ndarray
+    past: Past = ()
 
 
 def _targets(model: Model, controlled: Any) -> dict[str, list[Target]]:

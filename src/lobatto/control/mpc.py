@@ -21,6 +21,7 @@ from lobatto.collocation.method import Collocation, chosen_method
 from lobatto.control import saved
 from lobatto.control.constraints import Cost, Soft, checked_cost, listed_constraints
 from lobatto.control.design import Design, Situation
+from lobatto.control.history import recalled
 from lobatto.control.manipulated import MV
 from lobatto.control.offset import KINDS, OffsetFree, with_drift
 from lobatto.control.plan import Plan, Planned
@@ -32,6 +33,7 @@ from lobatto.data.series import rising_times
 from lobatto.models.expressions import Expression, Relation
 from lobatto.models.model import Model, require_model
 from lobatto.models.values import vector
+from lobatto.solvers.choice import with_compiler
 from lobatto.solvers.outcome import Effort
 from lobatto.solvers.solve import SolverChoice, checked_solver
 
@@ -53,6 +55,7 @@ class MPC:
         method: By default ``Collocation()``. There is a warning if its error matters.
         solver: ``"auto"``, the fast path with IPOPT behind it, or the name of another.
         realtime: After the first, each ``step`` makes one iteration only.
+        compile: Solve in generated C, which needs a compiler once and is then cached.
         time_limit: Seconds after which a solve is given up.
         on_failure: ``"raise"``, or ``"last_plan"`` for ``step`` to go on with the last good plan.
         offset_free: ``"bias"`` or ``"disturbance"``, to remove the offset that model error leaves.
@@ -79,6 +82,7 @@ class MPC:
         method: Collocation | None = None,
         solver: SolverChoice = "auto",
         realtime: bool = False,
+        compile: bool = False,
         time_limit: float | None = None,
         on_failure: Literal["raise", "last_plan"] = "raise",
         offset_free: Literal["bias", "disturbance"] | None = None,
@@ -101,7 +105,7 @@ class MPC:
             times,
             hold,
             chosen_method(method, hold) or Collocation(),
-            checked_solver(solver),
+            with_compiler(checked_solver(solver), compile),
             listed_constraints(inner, constraints, "constraints", equalities=False),
             listed_constraints(inner, at_end, "at_end", equalities=True),
             Cost.of(inner._dae, checked_cost(inner, terminal)),
@@ -115,8 +119,8 @@ class MPC:
             math.inf if time_limit is None else number(time_limit, "time_limit", above=0)
         )
         tau = times[-1] / 5 if offset_tau is None else number(offset_tau, "offset_tau", least=0)
-        self._offset_settings = None if offset_free is None else (offset_free, float(tau))
-        self._build()
+        self._offset = None if offset_free is None else OffsetFree(offset_free, float(tau))
+        self._planner = Planner(self._design)
         if realtime and len(self._planner.problem.integer):
             raise ModelError("One iteration cannot keep an input whole: leave realtime=False.")
         self.reset()
@@ -243,14 +247,9 @@ class MPC:
     def _twin(self) -> MPC:
         """A new controller with the same settings."""
         twin = copy.copy(self)
-        twin._build()
+        twin._planner = Planner(self._design)
         twin.reset()
         return twin
-
-    def _build(self) -> None:
-        self._planner = Planner(self._design)
-        settings = self._offset_settings
-        self._offset = None if settings is None else OffsetFree(*settings, self._planner)
 
     def _adopt(self, design: Design) -> None:
         old = self._design
@@ -284,6 +283,8 @@ class MPC:
         situation = Situation(
             now, variables, *read_inputs(design, changed, known, now), known.drift, known.bias
         )
+        if dae.links:
+            situation = recalled(self._planner, design, self._last, situation, given)
         if offset is None:
             return situation
         measured = {name: given[name] for name in design.controlled if name in given}
@@ -310,7 +311,7 @@ class MPC:
         offset = (
             [] if self._offset is None else self._offset.doubts(self._planner, planned.situation)
         )
-        return [*planned.doubts(), *offset]
+        return [*planned.doubts(), *offset, *_too_late(self._design)]
 
     def _from_last_plan(self, situation: Situation, error: SolveError) -> dict[str, float]:
         """What the last good plan has for now, within the present limits; or else the error."""
@@ -364,6 +365,16 @@ def _require_purpose(design: Design) -> None:
         raise ModelError(
             "A controller needs something to aim for: controlled={name: lb.Setpoint(...)}."
         )
+
+
+def _too_late(design: Design) -> list[str]:
+    dae, end = design.model._dae, design.horizon[-1]
+    return [
+        f"The dead time of {name!r}, {dead:g}, is no shorter than the horizon, so the controller "
+        "does not see what its moves do. Make the horizon longer."
+        for name, dead in zip((dae.inputs[i] for i in dae.sources), design.dead, strict=True)
+        if name in design.manipulated and dead >= end
+    ]
 
 
 def _changed(settings: Any, changes: Mapping[str, Any]) -> Any:

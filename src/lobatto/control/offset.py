@@ -20,10 +20,10 @@ import numpy as np
 
 from lobatto._errors import ModelError
 from lobatto.control.design import Design, Situation
+from lobatto.control.history import run_since
 from lobatto.control.planner import Planner
 from lobatto.models.expressions import column
 from lobatto.models.model import Model
-from lobatto.simulation.integrator import Integrator, Run
 from lobatto.simulation.linearize import Tangent
 
 KINDS = ("bias", "disturbance")
@@ -51,12 +51,8 @@ def with_drift(model: Model) -> Model:
 class OffsetFree:
     """Turns what is measured into a corrected situation. It keeps nothing between calls."""
 
-    def __init__(self, kind: str, tau: float, planner: Planner) -> None:
-        self.kind, self._tau, design = kind, tau, planner.design
-        self._ramps = design.hold == "linear"
-        self._integrator = Integrator(
-            design.model._dae, planner.variables, "linear" if self._ramps else "step"
-        )
+    def __init__(self, kind: str, tau: float) -> None:
+        self.kind, self._tau = kind, tau
 
     def corrected(
         self,
@@ -95,9 +91,8 @@ class OffsetFree:
             return []
         parameters = planner.parameters(planner.design, situation)[0]
         tangent = Tangent(dae, planner.variables, ca.SX(0, 1))
-        jacobian = tangent(situation.now, situation.variables, situation.inputs, parameters)[1][
-            :, : dae.nx
-        ]
+        inputs = planner.acting(planner.design, situation)
+        jacobian = tangent(situation.now, situation.variables, inputs, parameters)[1][:, : dae.nx]
         if not np.isfinite(jacobian).all() or np.linalg.eigvals(jacobian).real.max() < -1e-12:
             return []
         return [
@@ -109,9 +104,5 @@ class OffsetFree:
         self, planner: Planner, design: Design, last: Situation, given: Situation
     ) -> np.ndarray:
         """(x, z) now, from the last situation and the inputs that have acted since."""
-        acted = np.vstack([last.inputs, given.inputs])
-        if not self._ramps:
-            acted[0, planner.manipulated] = given.inputs[planner.manipulated]
-        parameters = planner.parameters(design, last)[0]
-        run = Run(np.array([last.now, given.now]), acted, parameters, last.variables)
-        return self._integrator.variables(run, checked=False)[-1]
+        run = run_since(planner, design, last, given)
+        return planner.integrator.variables(run, checked=False)[-1]

@@ -11,6 +11,7 @@ import pandas as pd
 from lobatto._results import Result
 from lobatto.control.design import Design, Situation
 from lobatto.control.planner import Planner
+from lobatto.data.hold import slopes_after
 from lobatto.models.model import Model
 from lobatto.simulation.accuracy import discretisation_warning, worst_error
 from lobatto.simulation.elements import LARGEST_DENSE
@@ -60,13 +61,11 @@ class Planned:
         planner, design, situation = self.planner, self.design, self.situation
         problem, dae, horizon = planner.problem, design.model._dae, design.horizon
         planner.write(design, situation)
-        variables, inputs = (
-            problem.variables_at_rows(self.point),
-            planner.inputs(situation, self.point),
-        )
-        parameters = planner.parameters(design, situation)
+        run, rows = planner.run(situation, self.point)
+        variables, inputs = problem.variables_at_rows(self.point), run.inputs[rows]
+        slopes = slopes_after(run.times, run.inputs)[rows] * (design.hold == "linear")
         computed = Instants(dae, planner.variables)(
-            situation.now + horizon, variables, inputs, planner.slopes(inputs), parameters
+            run.times[rows], variables, inputs, slopes, run.parameters[rows]
         )
         table = trajectory(dae, horizon, variables, computed, inputs)
         if situation.bias.any():

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -17,6 +18,7 @@ import casadi as ca
 import numpy as np
 
 from lobatto._errors import SolveError
+from lobatto.collocation.dead_time import Shifted, arrivals
 from lobatto.collocation.mesh import Mesh
 from lobatto.collocation.stage import TIME, TIME_BEFORE, Watched
 from lobatto.collocation.transcription import Transcription
@@ -25,7 +27,8 @@ from lobatto.control.design import Design, Situation
 from lobatto.control.moves import Moves
 from lobatto.control.targets import Tracking
 from lobatto.control.warm_start import WarmStart
-from lobatto.data.hold import slopes_after
+from lobatto.data.delays import continued, with_delayed
+from lobatto.data.series import merged_times
 from lobatto.models.expressions import column
 from lobatto.models.values import vector
 from lobatto.simulation.instants import Instants
@@ -52,13 +55,21 @@ class Planner:
         ]
         path = column(each.residual for each in design.constraints)
         watched = Watched(at_nodes=path, before_end=column(groups))
-        mesh = Mesh.over([horizon], design.method.elements)
+        breaks = [arrivals(horizon, dead, horizon[1]) for dead in design.dead.tolist()]
+        breaks = np.delete(*merged_times(horizon, breaks))
+        mesh = Mesh.broken(horizon, breaks, design.method.elements)
         inputs = np.zeros((len(horizon), dae.nu))
         task = Transcription(
             dae, design.method, mesh, design.hold, self.variables, np.zeros(dae.np), inputs, watched
         )
         self.moves = [Moves(task, settings) for settings in design.manipulated.values()]
         self.manipulated = _places(dae.inputs, design.manipulated)
+        decided = np.full((dae.nu, len(horizon)), -1)
+        decided[self.manipulated] = [moves.at_rows for moves in self.moves]
+        self._shifted = [
+            Shifted(task, which, dead, decided[source])
+            for which, (source, dead) in enumerate(zip(dae.sources, design.dead, strict=True))
+        ]
 
         edges = np.cumsum([0, *(group.numel() for group in groups)])
         of_controlled, of_running, of_terminal, of_end = (
@@ -100,7 +111,12 @@ class Planner:
             self._parameters_are_stale = any(each.slides for each in design.parameters.values())
         if self._has_constant_inputs:
             table, (first, last) = self.inputs(situation), self._input_rows
-            arguments[:, stage.u_begin], arguments[:, stage.u_end] = table[first], table[last]
+            for part, rows in ((stage.u_begin, first), (stage.u_end, last)):
+                arguments[:, part.start : part.start + table.shape[1]] = table[rows]
+            for shifted, source, past in zip(
+                self._shifted, stage.dae.sources, situation.past, strict=True
+            ):
+                shifted.write(problem, table[:, source], past, now)
         if self._holds_time:
             arguments[:, TIME] = now + problem.mesh.end_times
             arguments[:, TIME_BEFORE] = np.nextafter(arguments[:, TIME], -np.inf)
@@ -128,6 +144,23 @@ class Planner:
             for place, moves in zip(self.manipulated, self.moves, strict=True):
                 table[:, place] = np.where(moves.at_rows < 0, table[:, place], point[moves.at_rows])
         return table
+
+    def run(self, situation: Situation, point: np.ndarray) -> tuple[Run, np.ndarray]:
+        """A plan's inputs, the delayed ones too, as a run; and the horizon's rows in it."""
+        design, inputs = self.design, self.inputs(situation, point)
+        horizon, hold = situation.now + design.horizon, design.hold
+        past = continued(design.model._dae, situation.past, horizon, inputs, hold)
+        times, rows, inputs = with_delayed(past, design.dead, horizon, inputs, hold)
+        parameters = self.parameters(design, situation)[horizon.searchsorted(times, "right") - 1]
+        return Run(times, inputs, parameters, situation.variables), rows
+
+    def acting(self, design: Design, situation: Situation) -> np.ndarray:
+        """The inputs, the delayed ones too, just before the first move."""
+        just_before = situation.now - 1e-6 * design.horizon[1] - design.dead[:, None]
+        delayed = (
+            past.at(t, design.hold) for past, t in zip(situation.past, just_before, strict=True)
+        )
+        return np.concatenate([situation.inputs, *delayed])
 
     def present(self, design: Design, situation: Situation) -> np.ndarray:
         """The controlled signals now, before the first move."""
@@ -158,23 +191,15 @@ class Planner:
     def simulated(self, situation: Situation, point: np.ndarray) -> np.ndarray | None:
         """(x, z) at each time from an accurate simulation of a plan's moves, if it gets that
         far."""
-        design = self.design
-        integrator = Integrator(
-            self.problem.stage.dae, self.variables, "linear" if design.hold == "linear" else "step"
-        )
-        start, parameters = self._consistent(situation), self.parameters(design, situation)
-        path = integrator.path(
-            Run(situation.now + design.horizon, self.inputs(situation, point), parameters, start)
-        )
-        return None if path.stuck else np.vstack([start, path.at_ends[path.mesh.at_rows]])
-
-    def slopes(self, inputs: np.ndarray) -> np.ndarray:
-        """The inputs' slopes just after each time."""
-        design = self.design
-        return slopes_after(design.horizon, inputs) if design.hold == "linear" else 0 * inputs
+        start, (run, rows) = self._consistent(situation), self.run(situation, point)
+        path = self.integrator.path(replace(run, start=start))
+        return None if path.stuck else np.vstack([start, path.at_ends[path.mesh.at_rows]])[rows]
 
     def _held(self, situation: Situation) -> np.ndarray:
-        return np.repeat(situation.inputs[self.manipulated], [len(m.decisions) for m in self.moves])
+        held = np.zeros(self.problem.nq)
+        for moves, value in zip(self.moves, situation.inputs[self.manipulated], strict=True):
+            held[moves.decisions] = value
+        return held
 
     def _consistent(self, situation: Situation) -> np.ndarray:
         start, dae = situation.variables.copy(), self.problem.stage.dae
@@ -184,10 +209,17 @@ class Planner:
         return start
 
     def _at_start(self, instants: Instants, design: Design, situation: Situation) -> np.ndarray:
-        inputs, parameters = situation.inputs[None], self.parameters(design, situation)[0]
+        inputs = self.acting(design, situation)[None]
+        parameters = self.parameters(design, situation)[0]
         return instants(
             np.array([situation.now]), situation.variables[None], inputs, 0 * inputs, parameters
         )[0]
+
+    @cached_property
+    def integrator(self) -> Integrator:
+        """An accurate one, for the model."""
+        hold = "linear" if self.design.hold == "linear" else "step"
+        return Integrator(self.design.model._dae, self.variables, hold)
 
     @cached_property
     def _of_controlled(self) -> Instants:

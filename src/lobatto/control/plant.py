@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lobatto._checks import require_within
+from lobatto.data.delays import at_rest, continued, inputs_before, since, with_delayed
 from lobatto.data.inputs import input_series, input_table
 from lobatto.data.series import as_series, merged_times
 from lobatto.models.model import Model
@@ -16,6 +17,7 @@ from lobatto.models.switches import switch_times
 from lobatto.models.values import variable_values, vector
 from lobatto.simulation.instants import Instants, consistent_start, trajectory
 from lobatto.simulation.integrator import Integrator, Run
+from lobatto.simulation.starts import open_starts, started
 
 
 class Plant:
@@ -53,14 +55,15 @@ class Plant:
                 require_within(value, values.low[at], values.high[at], f"The parameter {name!r}")
             self._parameters[:, at] = series.at(self._times, "step")
 
-        before = {
-            k: v
-            for k, v in model._numbers(initial, dae.signals, "initial").items()
-            if k in dae.inputs
-        }
-        self.acted = vector(
-            model, dae.inputs, dict(zip(dae.inputs, self._inputs[0], strict=True)) | before
-        ).value
+        before = dict(zip(dae.inputs, self._inputs[0], strict=True)) | inputs_before(model, initial)
+        rest = vector(model, dae.inputs, before).value
+        self._past, self.acted = at_rest(dae, samples[0], rest), np.append(rest, rest[dae.sources])
+        self._inputs = np.hstack([self._inputs, self._inputs[:, dae.sources]])
+        settings = np.unique(self._parameters, axis=0) if dae.links else [values.value]
+        self._longest = np.max([dae.dead_times(each) for each in settings], axis=0)
+        self._variables = started(
+            dae, open_starts(model, initial), self._variables, samples[0], self.acted, values.value
+        )
         self._states = np.empty((len(samples), dae.nx + dae.nz))
         self._states[0] = consistent_start(
             dae, self._variables, samples[0], self.acted, 0 * self.acted, values.value, warnings
@@ -106,6 +109,7 @@ class Plant:
             still_to_go = (times[-1] - times[:, None]) / (times[-1] - times[0])
             inputs[:, places] += still_to_go * (self.acted[places] - move)
         run = Run(times, inputs, self._parameters[rows], self._states[self._sample])
+        run = self._delayed(run) if self._past else run
         path = self._integrator.path(run)
         self._states[self._sample + 1] = self._integrator.variables(run, path, checked=False)[-1]
         if not self._has_missed and (missed := self._integrator.violation(path)):
@@ -114,7 +118,18 @@ class Plant:
                 f"The plant missed {missed.item} at t = {missed.time:g}, by {missed.size:.3g}."
             )
         self._sample += 1
-        self.acted = inputs[-1 if self._hold == "linear" else -2].copy()
+        self.acted = run.inputs[-1 if self._hold == "linear" else -2].copy()
+
+    def _delayed(self, run: Run) -> Run:
+        """The run with its delayed inputs, which are also written into the plant's own rows."""
+        dae, given = self.model._dae, run.inputs[:, : len(self.model._dae.inputs)]
+        past = since(self._past, run.times[0] - self._longest)
+        self._past = continued(dae, past, run.times, given, self._hold)
+        dead = dae.dead_times(run.parameters[0])
+        times, rows, inputs = with_delayed(self._past, dead, run.times, given, self._hold)
+        run.inputs[:] = inputs[rows]
+        parameters = run.parameters[run.times.searchsorted(times, "right") - 1]
+        return Run(times, inputs, parameters, run.start)
 
     def trajectory(self) -> pd.DataFrame:
         """Every signal at the samples so far."""

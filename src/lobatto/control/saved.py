@@ -22,6 +22,7 @@ from lobatto.control.plan import Planned
 from lobatto.control.planner import Planner
 from lobatto.control.schedules import Schedule, is_timed
 from lobatto.control.targets import Band, Setpoint
+from lobatto.data.delays import restored_past, stored_past
 
 if TYPE_CHECKING:
     from lobatto.control.mpc import MPC
@@ -111,7 +112,7 @@ def _stored(situation: Situation) -> dict[str, Any]:
     kept = {
         str(i): each.given for i, each in situation.forecasts.items() if not callable(each.given)
     }
-    return vars(situation) | {"forecasts": _encoded(kept)}
+    return vars(situation) | {"forecasts": _encoded(kept), "past": stored_past(situation.past)}
 
 
 def _situation(design: Design, stored: Mapping[str, Any], like: Situation) -> Situation:
@@ -124,7 +125,8 @@ def _situation(design: Design, stored: Mapping[str, Any], like: Situation) -> Si
         _array(stored[key], getattr(like, key)) for key in ("variables", "inputs", "drift")
     )
     bias = _array(stored["bias"], np.zeros(len(design.controlled)))
-    return Situation(float(stored["now"]), variables, inputs, forecasts, drift, bias)
+    past = restored_past(stored["past"], design.model._dae) if stored.get("past") else ()
+    return Situation(float(stored["now"]), variables, inputs, forecasts, drift, bias, past)
 
 
 def _array(stored: Any, like: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ def input_table(
     model: Model, series: Mapping[str, Series], times: np.ndarray, hold: str, warnings: list[str]
 ) -> np.ndarray:
     """Every input (column) at each time (row); those with no series keep the model's value."""
-    table = np.empty((len(times), model._dae.nu))
+    table = np.empty((len(times), len(model._dae.inputs)))
     for values, name in zip(table.T, model._dae.inputs, strict=True):
         signal = model._signals[name]
         values[:] = series[name].at(times, hold) if name in series else signal.value

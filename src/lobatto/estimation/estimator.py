@@ -15,7 +15,9 @@ from lobatto._errors import DataError, SolveError
 from lobatto._progress import listening
 from lobatto._results import announced
 from lobatto.collocation.method import chosen_method
+from lobatto.data.delays import Past, arriving, at_rest, continued, since
 from lobatto.estimation.estimate import Estimate
+from lobatto.estimation.flow import Flow
 from lobatto.estimation.memory import Memory, content_of, memory_from
 from lobatto.estimation.observability import blind_spots
 from lobatto.estimation.screening import Notes, Reading, Sample, Screen, finite
@@ -32,6 +34,7 @@ class Estimator(ABC):
     """Follows a plant's state from one sample to the next."""
 
     _KIND: str
+    _flow: Flow
 
     def __init__(self, settings: Settings, valid: Any, max_rate: Any, method: Any) -> None:
         self._settings, self._screen = settings, Screen(settings, valid, max_rate)
@@ -177,6 +180,9 @@ class Estimator(ABC):
         for when, sensor, value in readings:
             if when == time:
                 present[sensor] = value
+        past = memory.past
+        if settings.dae.delayed:
+            past, acted, seen = self._delayed(memory, time, acted, seen)
         sample = Sample(time, present, [each for each in readings if each[0] < time], acted, seen)
         with np.errstate(all="ignore"), listening(None):
             belief, variables, stats = self._update(memory, sample, notes)
@@ -193,7 +199,30 @@ class Estimator(ABC):
             lambda: self._root(belief),
             lambda: self._signals_at(time, variables, seen),
         )
-        return Memory(time, seen, accepted, tuple(notes), belief), estimate
+        return Memory(time, seen, accepted, tuple(notes), belief, past), estimate
+
+    def _delayed(
+        self, memory: Memory, time: float, acted: np.ndarray, seen: np.ndarray
+    ) -> tuple[Past, np.ndarray, np.ndarray]:
+        """The past up to ``time``, which the flow is told of; and the inputs with delayed ones."""
+        settings, dae, count = self._settings, self._settings.dae, len(self._settings.inputs.names)
+        if memory.time is None:
+            given = zip(settings.inputs.names, acted, strict=False)
+            past = at_rest(dae, time, np.array([settings.before.get(*each) for each in given]))
+            times, inputs = np.array([time]), seen[None]
+        else:
+            past = since(memory.past, self._earliest(memory) - settings.dead)
+            times, inputs = np.array([memory.time, time]), np.vstack([acted, seen])
+        past = continued(dae, past, times, inputs, "step")
+        self._flow.stepper.delayed = delayed = arriving(past, settings.dead, times)
+        # A logged row shows the values just after its time; a sensor that is read, just before.
+        when = times[-1:] - (1e-6 * np.ptp(times) or 1e-9) * (seen is acted)
+        arrived = [each.at(when, "step") for each in delayed]
+        return past, np.hstack([acted[:count], *arrived]), np.hstack([seen[:count], *arrived])
+
+    def _earliest(self, memory: Memory) -> Any:
+        """The time from which the next step may integrate."""
+        return memory.time
 
     def _start(self, sample: Sample) -> tuple[np.ndarray, np.ndarray]:
         """(ξ, z) and a square root of the covariance of ξ, before the first sample is read."""

@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from lobatto._errors import DataError
 from lobatto._names import listing
+from lobatto.data.delays import inputs_before, known_past, restored_past, stored_past, with_delayed
 from lobatto.data.hold import slopes_after
 from lobatto.data.inputs import input_series, input_table, without_gaps
 from lobatto.data.series import Series, merged_times
 from lobatto.data.signals import Signals, read_signals
 from lobatto.data.table import Table, as_table
+from lobatto.models.dae import Dae
 from lobatto.models.model import Model
 
 
@@ -66,6 +68,8 @@ class Experiment:
     Attributes:
         inputs: Every input at each of ``times``.
         measured: Each measured signal at each of ``rows``, with NaN for a gap.
+        past: The times and values of the source of each delayed input.
+        own: The rows of ``times`` that are not only an arrival, with the ``dead`` times.
     """
 
     source: str
@@ -74,6 +78,18 @@ class Experiment:
     inputs: np.ndarray
     measured: dict[str, np.ndarray]
     is_steady: bool = False
+    past: list[list[np.ndarray]] = field(default_factory=list)
+    own: np.ndarray = field(default_factory=lambda: np.zeros(0, dtype=int))
+    dead: np.ndarray = field(default_factory=lambda: np.zeros(0))
+
+    def delayed(self, dae: Dae, dead: np.ndarray, hold: str) -> Experiment:
+        """The experiment with its delayed inputs, and their arrivals, for these dead times."""
+        if not self.past:
+            return self
+        past, given = restored_past(self.past, dae), self.inputs[self.own, : len(dae.inputs)]
+        times, own, inputs = with_delayed(past, dead, self.times[self.own], given, hold)
+        rows = own[self.own.searchsorted(self.rows)]
+        return replace(self, times=times, rows=rows, inputs=inputs, own=own, dead=dead)
 
     def slopes(self, hold: str) -> np.ndarray:
         """The inputs' slopes just after each time."""
@@ -83,7 +99,13 @@ class Experiment:
 
 
 def read_experiment(
-    model: Model, record: Record, inputs: Any, hold: str, switches: np.ndarray, warnings: list[str]
+    model: Model,
+    record: Record,
+    inputs: Any,
+    initial: Any,
+    hold: str,
+    switches: np.ndarray,
+    warnings: list[str],
 ) -> tuple[Experiment, Signals]:
     """The experiment, and its table. Every input needs a column, unless it is among ``inputs``."""
     dae = model._dae
@@ -100,9 +122,10 @@ def read_experiment(
     measured = _measured(table, (*dae.variables, *dae.outputs), warnings)
     if record.is_steady:
         held = input_table(model, series, table.time, "step", warnings)
+        held = np.hstack([held, held[:, dae.sources]])
         times, held = np.arange(-1.0, len(held)), np.vstack([held[:1], held])
         return Experiment(table.source, times, np.arange(1, len(held)), held, measured, True), table
-    driven = driven_experiment(model, table.time, series, hold, switches, warnings)
+    driven = driven_experiment(model, table.time, series, initial, hold, switches, warnings)
     return replace(driven, source=table.source, measured=measured), table
 
 
@@ -110,13 +133,17 @@ def driven_experiment(
     model: Model,
     asked: np.ndarray,
     series: Mapping[str, Series],
+    initial: Any,
     hold: str,
     switches: np.ndarray,
     warnings: list[str],
 ) -> Experiment:
-    """An experiment with these inputs, in which nothing is measured."""
+    """An experiment with these inputs, in which nothing is measured, and none is delayed yet."""
     times, rows = merged_times(asked, [switches, *(each.times for each in series.values())])
-    return Experiment("", times, rows, input_table(model, series, times, hold, warnings), {})
+    found = Experiment("", times, rows, input_table(model, series, times, hold, warnings), {})
+    if past := known_past(model, series, inputs_before(model, initial), times, hold):
+        return replace(found, past=stored_past(past), own=np.arange(len(times)))
+    return found
 
 
 def _require_no_gaps(table: Signals, inputs: list[str]) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time as clock
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -21,9 +22,10 @@ from lobatto.estimation.fitting import objective_of, solve_fit, stats_of, trajec
 from lobatto.estimation.multistart import Multistart
 from lobatto.estimation.priors import Prior
 from lobatto.models.model import Model
+from lobatto.solvers.choice import with_compiler
 from lobatto.solvers.solve import SolverChoice, checked_solver
 
-_DEFAULTS = {"hold": "step", "solver": "auto", "multistart": 1, "seed": 0}
+_DEFAULTS = {"hold": "step", "solver": "auto", "compile": False, "multistart": 1, "seed": 0}
 
 
 def fit(
@@ -40,6 +42,7 @@ def fit(
     hold: Hold = "step",
     method: Collocation | None = None,
     solver: SolverChoice = "auto",
+    compile: bool = False,
     multistart: int = 1,
     seed: int = 0,
     executor: Any = None,
@@ -59,13 +62,16 @@ def fit(
         hold: What inputs do between rows: ``"step"``, ``"linear"`` or ``"apm"``.
         method: Used as given, with a warning if its error matters. Without one the mesh is refined.
         solver: ``"auto"``, the fast path with IPOPT behind it, or another.
+        compile: Solve in generated C, which needs a compiler once and is then cached.
         multistart: The number of starts: the given one, and others spread within the bounds.
         seed: For those other starts.
         executor: Where they are solved: None for the local cores, ``"serial"``, a
             ``concurrent.futures`` executor, a Dask client, or the address of a Dask scheduler.
     """
     started, warnings = clock.perf_counter(), list[str]()
-    search, solver = Multistart(multistart, seed, executor), checked_solver(solver)
+    settings = {"hold": hold, "method": method, "solver": solver, "compile": compile}
+    search = Multistart(multistart, seed, executor)
+    solver = with_compiler(checked_solver(solver), compile)
     chosen = chosen_method(method, checked_hold(hold))
     given: dict[str, Any] = {"loss": loss, "prior": prior, "initial": initial}
     given |= {"parameters": parameters, "inputs": inputs, "columns": columns}
@@ -77,15 +83,20 @@ def fit(
             "The model has costs of its own, which a fit ignores: only its loss counts."
         )
     ends = search.run(task, chosen, solver)
-    solved = solve_fit(task.starting_at(ends[0].start) if ends else task, chosen, solver, warnings)
+    best = task.starting_at(ends[0].start) if ends else task
+    best, solved = solve_fit(best, chosen, solver, warnings)
+    task = (
+        task
+        if best.experiments is task.experiments
+        else replace(task, experiments=best.experiments)
+    )
 
     decisions, trajectory = solved.point[: solved.problem.nq], trajectory_of(task, solved)
     uncertainty = appraise(task, solved, warnings)
     optima = search.optima(task, ends, uncertainty, warnings)
-    settings = {"hold": hold, "method": method, "solver": solver, "multistart": multistart}
     options = {
         name: value
-        for name, value in (given | settings | {"seed": seed}).items()
+        for name, value in (given | settings | {"multistart": multistart, "seed": seed}).items()
         if value is not None and not (name in _DEFAULTS and value == _DEFAULTS[name])
     }
     names = list(dict.fromkeys(each.name for each in task.unknowns))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from lobatto._checks import interval, require_within
 from lobatto._errors import DataError, ModelError
 from lobatto._names import listing
 from lobatto.collocation.losses import L1, Loss, Squared
+from lobatto.data.delays import inputs_before
 from lobatto.data.inputs import driven_by_table
 from lobatto.data.signals import Signals
 from lobatto.estimation.experiments import Experiment, Record, read_experiment
@@ -19,6 +21,7 @@ from lobatto.estimation.priors import expectations
 from lobatto.models.model import Model, require_model
 from lobatto.models.switches import switch_times
 from lobatto.models.values import Vector, parameter_values, variable_values
+from lobatto.simulation.starts import following, open_starts, started
 
 
 def requested_task(
@@ -49,20 +52,53 @@ def requested_task(
         model = driven_by_table(require_model(model, each), record.table, record.columns, estimate)
 
     values = parameter_values(model, parameters)
-    starts = [variable_values(model, each) for each in for_each(initial, len(records), "initial")]
+    initials = for_each(initial, len(records), "initial")
+    starts = [variable_values(model, each) for each in initials]
     bounds = _bounds(model, estimate)
     # A switch whose time is being estimated cannot be given a row of its own.
     fixed = np.where(np.isin(values.names, list(bounds)), np.nan, values.value)
     switches = switch_times(model._dae, fixed) if is_refined else np.zeros(0)
     read = [
-        read_experiment(model, record, each, hold, switches, warnings)
-        for record, each in zip(records, given, strict=True)
+        read_experiment(model, *each, hold, switches, warnings)
+        for each in zip(records, given, initials, strict=True)
     ]
-    experiments = [experiment for experiment, _ in read]
+    dead = model._dae.dead_times(values.value)
+    experiments = [experiment.delayed(model._dae, dead, hold) for experiment, _ in read]
+    starts = [
+        started_run(model, *each, values.value)
+        for each in zip(experiments, initials, starts, strict=True)
+    ]
     unknowns = unknowns_of(bounds, values, starts, experiments)
+    unknowns = [_not_negative(model, each) for each in unknowns]
     losses = _losses(model, loss, experiments, read[0][1], warnings)
     expected = expectations(model, prior, list(bounds), losses, experiments)
-    return FitTask(model, experiments, values, starts, unknowns, losses, expected, hold)
+    found = _following(model, initials, list(bounds))
+    return FitTask(model, experiments, values, starts, unknowns, losses, expected, hold, (), found)
+
+
+def started_run(
+    model: Model, run: Experiment, initial: Any, start: Vector, parameters: np.ndarray
+) -> Vector:
+    """A run's start, with the states that ``initial`` leaves to their initial equations."""
+    states, before = open_starts(model, initial), inputs_before(model, initial)
+    return started(model._dae, states, start, run.times[0], run.inputs[0], parameters, before)
+
+
+def _following(model: Model, initials: list[Any], estimated: list[str]) -> tuple[str, ...]:
+    """The states whose initial equations must be solved along with the fit."""
+    unset = [[n for n in open_starts(model, each) if n not in estimated] for each in initials]
+    first, *others = (following(model._dae, each, estimated) for each in unset)
+    if mixed := sorted({name for each in others for name in set(first) ^ set(each)}):
+        raise ModelError(
+            f"The initial value of {listing(mixed)} follows what is estimated. "
+            "Give it in initial for every experiment, or for none."
+        )
+    return first
+
+
+def _not_negative(model: Model, unknown: Unknown) -> Unknown:
+    dead = [each.name() for each in model._dae.dead.nonzeros() if each.is_symbolic()]
+    return replace(unknown, low=max(unknown.low, 0.0)) if unknown.name in dead else unknown
 
 
 def for_each(given: Any, count: int, argument: str) -> list[Any]:

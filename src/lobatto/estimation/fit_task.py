@@ -22,6 +22,7 @@ from lobatto.collocation.problem import Problem
 from lobatto.collocation.stage import LENGTH, RATE, TIME, TIME_BEFORE, Watched
 from lobatto.collocation.transcription import Transcription
 from lobatto.estimation.experiments import Experiment
+from lobatto.estimation.moving_delays import apart, moving_delays, shift_table, shifting_dae
 from lobatto.estimation.priors import Expectation
 from lobatto.models.expressions import column
 from lobatto.models.instant import conditions_on
@@ -49,6 +50,7 @@ class FitTask:
     Attributes:
         starts: The initial states and algebraic guesses of each experiment.
         shown: Signals that the problem is to have although no loss refers to them.
+        started: The states whose initial equations depend on the unknowns.
     """
 
     model: Model
@@ -60,6 +62,7 @@ class FitTask:
     expected: list[Expectation]
     hold: str
     shown: tuple[str, ...] = ()
+    started: tuple[str, ...] = ()
 
     @property
     def labels(self) -> list[str]:
@@ -116,6 +119,25 @@ class FitTask:
         expected = (each.name for each in self.expected if each.name not in parameters)
         return list(dict.fromkeys([*self.losses, *expected, *self.shown]))
 
+    @cached_property
+    def moving(self) -> np.ndarray:
+        """The delayed inputs whose dead time is estimated."""
+        return moving_delays(self.model._dae, [each.name for each in self.unknowns])
+
+    @cached_property
+    def interval(self) -> float:
+        """The usual time between two rows of the data."""
+        gaps = np.concatenate([np.diff(each.times[each.rows]) for each in self.experiments])
+        return float(np.median(gaps)) if len(gaps) else 1.0
+
+    def delayed(self, parameters: np.ndarray) -> FitTask:
+        """The task with its inputs delayed by the dead times of these parameters."""
+        dae = self.model._dae
+        dead = apart(dae, dae.dead_times(parameters), self.moving, self.interval)
+        return replace(
+            self, experiments=[e.delayed(dae, dead, self.hold) for e in self.experiments]
+        )
+
     def conditions(self) -> tuple[ca.SX, list[str]]:
         """Above index 1: the constraints on the start that the unknowns must keep, with labels."""
         dae, names = self.model._dae, tuple(dict.fromkeys(each.name for each in self.unknowns))
@@ -133,7 +155,12 @@ class FitTask:
 
     def fitted_model(self) -> Model:
         """The model with the task's parameters, starting as the first experiment does."""
-        initial = dict(zip(self.model._dae.states, self.starts[0].value.tolist(), strict=False))
+        dae, estimated = self.model._dae, {each.name for each in self.unknowns}
+        initial = {
+            name: value
+            for name, value in zip(dae.states, self.starts[0].value.tolist(), strict=False)
+            if name in estimated or not (name in self.started or self.model._signals[name].internal)
+        }
         bounds = {each.name: (each.low, each.high) for each in self.unknowns}
         return self.model._widened(bounds).copy(self.parameters.as_dict() | initial)
 
@@ -154,9 +181,14 @@ class FitTask:
         """The problem on a mesh."""
         dae, (conditions, labels) = self.model._dae, self.conditions()
         inputs = np.vstack([each.inputs for each in self.experiments])
-        watched = Watched(column([dae.expressions(self.signals), conditions]))
+        parameters = self.parameters.value
+        if len(self.moving):
+            shifts = [shift_table(each, dae, self.moving, self.hold) for each in self.experiments]
+            parameters = np.hstack([np.tile(parameters, (len(inputs), 1)), np.vstack(shifts)])
+            dae = shifting_dae(self.model, self.moving, self.hold)
+        watched = Watched(column([dae.expressions(self.signals), conditions]), started=self.started)
         task = Transcription(
-            dae, method, mesh, self.hold, self.starts[0], self.parameters.value, inputs, watched
+            dae, method, mesh, self.hold, self.starts[0], parameters, inputs, watched
         )
         firsts = np.flatnonzero(mesh.is_start)
         task.arguments[firsts, task.stage.w] = [start.value[: dae.nx] for start in self.starts]

@@ -15,6 +15,7 @@ from lobatto.collocation.method import Collocation
 from lobatto.collocation.problem import Problem
 from lobatto.estimation.experiments import Experiment
 from lobatto.estimation.fit_task import FitTask
+from lobatto.estimation.moving_delays import Reach
 from lobatto.models.values import Vector
 from lobatto.simulation.accuracy import discretisation_warning, worst_error
 from lobatto.simulation.instants import (
@@ -30,6 +31,7 @@ from lobatto.solvers.outcome import Effort
 from lobatto.solvers.solve import Solver, SolverChoice
 
 _ERROR_THAT_MATTERS = 0.01
+_MOST_MESHES = 100
 
 
 def solve_fit(
@@ -38,21 +40,57 @@ def solve_fit(
     solver: SolverChoice,
     warnings: list[str] | None,
     is_near: bool = False,
-) -> Solved:
-    """The solution by ``method``, with a warning if its error matters; or on a refined mesh.
+) -> tuple[FitTask, Solved]:
+    """The solution by ``method``, with a warning if its error matters; or on a refined mesh. The
+    task that comes with it has the rows of the dead times that were found.
 
     Args:
         warnings: None where nobody would read them.
         is_near: Whether the task's guess is at or near the solution.
     """
+    if not len(task.moving):
+        return task, _solved(task, method, solver, warnings, is_near)
+    names, (low, high), here = [each.name for each in task.unknowns], task.bounds, task.guess
+    reach = Reach(task.model._dae, names, task.starting_at(here).parameters.value, task.interval)
+    for _ in range(_MOST_MESHES):
+        near = task.starting_at(here)
+        limits = zip(near.unknowns, here - reach.radius, here + reach.radius, strict=True)
+        unknowns = [replace(u, low=max(u.low, a), high=min(u.high, b)) for u, a, b in limits]
+        near, noted = replace(near, unknowns=unknowns).delayed(near.parameters.value), list[str]()
+        try:
+            solved = _solved(near, method, solver, None if method else noted, is_near)
+        except SolveError:
+            if not reach.shrink():
+                raise
+            continue
+        change, is_near = solved.point[: len(here)] - here, True
+        here = np.clip(here + change, low, high)
+        if reach.is_settled(change):
+            if warnings is not None:
+                warnings += noted + (_about_method(near, method, solved) if method else [])
+            return replace(task, experiments=near.experiments), solved
+    raise SolveError(
+        f"Not converged: the dead time is still moving after {_MOST_MESHES} fits. "
+        "Start nearer, or give it bounds.",
+        values=dict(zip(task.labels, here.tolist(), strict=True)),
+    )
+
+
+def _solved(
+    task: FitTask,
+    method: Collocation | None,
+    solver: SolverChoice,
+    warnings: list[str] | None,
+    is_near: bool,
+) -> Solved:
     guesses = _Guesses(task, is_near)
     runs = [each.times for each in task.experiments if not each.is_steady]
     if not runs:
         return guesses.solve(task.build(Collocation(2), task.mesh()), solver)
     if method is not None:
         solved = guesses.solve(task.build(method, task.mesh(method.elements)), solver)
-        if warnings is not None and (effect := _effect_of_method(task, solved)):
-            warnings.append(discretisation_warning(method, task.hold, effect))
+        if warnings is not None:
+            warnings += _about_method(task, method, solved)
         return solved
     mesh = task.mesh(int(np.bincount(first_mesh(runs).row).max()))
     try:
@@ -103,6 +141,11 @@ def index_of(task: FitTask) -> pd.Index:
     if len(task.experiments) == 1:
         return pd.Index(times, name="time")
     return pd.MultiIndex.from_arrays([task.owners, times], names=["experiment", "time"])
+
+
+def _about_method(task: FitTask, method: Collocation, solved: Solved) -> list[str]:
+    effect = _effect_of_method(task, solved)
+    return [discretisation_warning(method, task.hold, effect)] if effect else []
 
 
 def _effect_of_method(task: FitTask, solved: Solved) -> str | None:
@@ -231,7 +274,7 @@ class _Guesses:
         try:
             with held_warnings():
                 for row in experiment.inputs[1:].tolist():
-                    inputs = dict(zip(model._dae.inputs, row, strict=True))
+                    inputs = dict(zip(model._dae.inputs, row, strict=False))
                     values = steady_state(model, inputs=inputs).values
                     found.append([values[name] for name in names])
         except SolveError:

@@ -18,6 +18,8 @@ import numpy as np
 from lobatto._errors import SolveError
 from lobatto.collocation.method import Collocation
 from lobatto.collocation.problem import interpolate_nodes
+from lobatto.data.delays import arriving
+from lobatto.data.series import merged_times
 from lobatto.estimation.memory import stored
 from lobatto.estimation.screening import Notes
 from lobatto.estimation.sensors import unbounded
@@ -115,12 +117,14 @@ class Flow:
         )
 
     def edges(self, times: tuple[float, float], pieces: int) -> np.ndarray:
-        """Equal elements, cut again where an equation switches."""
+        """Equal elements, cut again where an equation switches or a delayed input arrives."""
         count = self._given.elements if self._given else pieces
-        if count == 1 and len(self._switches) == 0:
+        if count == 1 and len(self._switches) == 0 and not self.stepper.delayed:
             return np.array(times)
         inside = self._switches[(self._switches > times[0]) & (self._switches < times[1])]
-        return np.union1d(np.linspace(*times, count + 1), [] if self._given else inside)
+        edges = np.union1d(np.linspace(*times, count + 1), [] if self._given else inside)
+        delayed = arriving(self.stepper.delayed, np.zeros(len(self.stepper.delayed)), edges)
+        return merged_times(edges, [each.times for each in delayed])[0] if delayed else edges
 
     def furthest(
         self, times: tuple[float, float], start: np.ndarray, inputs: np.ndarray
@@ -232,6 +236,7 @@ class Flow:
 
     def _run(self, edges: np.ndarray, start: np.ndarray, inputs: np.ndarray) -> Run:
         held = inputs[None].repeat(len(edges), axis=0)
+        self.stepper.put_delayed(held, edges)
         return Run(edges, held, self._settings.parameters.value, start)
 
     @cached_property

@@ -15,6 +15,7 @@ import numpy as np
 from lobatto._checkpoints import damaged
 from lobatto._errors import DataError
 from lobatto._names import listing
+from lobatto.data.delays import Past, restored_past, stored_past
 from lobatto.estimation.settings import Settings
 
 
@@ -27,6 +28,7 @@ class Memory:
         accepted: For each sensor, the time and value of its latest good reading.
         told: The keys of the last step's warnings, which are not issued again while they last.
         belief: What the kind of estimator keeps: a dataclass of arrays and numbers.
+        past: What the inputs that are delayed have been.
     """
 
     time: float | None
@@ -34,11 +36,12 @@ class Memory:
     accepted: np.ndarray
     told: tuple[str, ...] = ()
     belief: Any = None
+    past: Past = ()
 
     @staticmethod
     def empty(settings: Settings) -> Memory:
         """The memory before the first step."""
-        return Memory(None, settings.inputs.value, np.full((len(settings.measured), 2), np.nan))
+        return Memory(None, settings.usual_inputs, np.full((len(settings.measured), 2), np.nan))
 
 
 def content_of(memory: Memory, settings: Settings) -> dict[str, Any]:
@@ -51,6 +54,7 @@ def content_of(memory: Memory, settings: Settings) -> dict[str, Any]:
         "inputs": memory.inputs,
         "accepted": memory.accepted,
         "belief": None if memory.belief is None else asdict(memory.belief),
+        "past": stored_past(memory.past),
     }
 
 
@@ -82,6 +86,7 @@ def memory_from(
             stored(content["inputs"], settings.dae.nu),
             stored(content["accepted"], len(settings.measured), 2, gaps=True),
             belief=read_belief(content["belief"]) if started else None,
+            past=restored_past(content.get("past", []), settings.dae) if started else (),
         )
     except (KeyError, IndexError, TypeError, ValueError, OverflowError):
         raise damaged(path, "it does not hold what an estimator saves") from None

@@ -34,6 +34,7 @@ from lobatto.estimation.sensors import Sensors
 from lobatto.estimation.settings import settings_of
 from lobatto.estimation.window import Window, window_from
 from lobatto.models.model import Model
+from lobatto.solvers.choice import with_compiler
 from lobatto.solvers.outcome import Effort
 from lobatto.solvers.solve import SolverChoice, checked_solver
 
@@ -66,6 +67,7 @@ class MHE(Estimator):
         method: Used as given, with a warning if its error matters. Without one the mesh is refined.
         solver: ``"auto"``, the fast path with IPOPT behind it, or the name of another.
         realtime: Once the window is full, each step makes one iteration only.
+        compile: Solve in generated C, which needs a compiler once and is then cached.
     """
 
     _KIND = "MHE"
@@ -90,6 +92,7 @@ class MHE(Estimator):
         method: Collocation | None = None,
         solver: SolverChoice = "auto",
         realtime: bool = False,
+        compile: bool = False,
     ) -> None:
         self._length = whole_number(window, "window", 1, MOST_WINDOW)
         if realtime and solver != "auto":
@@ -109,7 +112,7 @@ class MHE(Estimator):
         )
         self._costs = Costs(settings, loss, move_cost, departure_cost)
         self._moving = [settings.dae.states.index(name) for name in self._costs.moves]
-        self._solver = checked_solver(solver)
+        self._solver = with_compiler(checked_solver(solver), compile)
         super().__init__(settings, valid, max_rate, method)
 
     def _equip(self) -> None:
@@ -143,6 +146,9 @@ class MHE(Estimator):
         last, _ = self._constraints.restored(sample.time, last, window.root, sample.seen)
         known = self._settings.variables
         return window, np.minimum(np.maximum(last, known.low), known.high), stats
+
+    def _earliest(self, memory: Memory) -> Any:
+        return memory.belief.times[0]
 
     def _extended(self, window: Window | None, sample: Sample, notes: Notes) -> Window:
         if window is None:
@@ -214,11 +220,11 @@ class MHE(Estimator):
     def _solved_by(
         self, task: Task, window: Window, moves: np.ndarray, departures: np.ndarray
     ) -> tuple[Window, dict[str, Any]]:
-        task.write(window, moves, departures)
+        task.write(window, moves, departures, self._flow.stepper)
         is_hurried = self._realtime and len(window.times) > self._length
         effort = _ONE_ITERATION if is_hurried else _CONVERGED
         solution = task.solver.solve(task.guess(window), effort, lambda: task.plain_guess(window))
-        if task.problem.is_linear and solution.stats["solver"] == "fast" and not is_hurried:
+        if task.problem.is_linear and "form" in solution.stats and not is_hurried:
             # Its one step loses digits where the start is vague and the sensors are sharp.
             for _ in range(_MOST_POLISHES):
                 last, solution = solution.point, task.solver.solve(solution.point, _CONVERGED)

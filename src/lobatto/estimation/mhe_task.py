@@ -22,7 +22,7 @@ from lobatto.collocation.stage import TIME, Stage, Watched
 from lobatto.collocation.transcription import Transcription
 from lobatto.estimation.mhe_costs import Costs
 from lobatto.estimation.settings import Settings
-from lobatto.estimation.stepping import set_times
+from lobatto.estimation.stepping import Stepper, set_times
 from lobatto.estimation.window import Window
 from lobatto.models.expressions import column, pick
 from lobatto.solvers.solve import Solver, SolverChoice
@@ -116,13 +116,16 @@ class Task:
         # For each stage, the row that ends its interval.
         self._interval = self.rows.searchsorted(np.arange(len(window.edges)))
 
-    def write(self, window: Window, moves: np.ndarray, departures: np.ndarray) -> None:
+    def write(
+        self, window: Window, moves: np.ndarray, departures: np.ndarray, stepper: Stepper
+    ) -> None:
         """Put in a window's numbers, and the values from which moves and departures count."""
         problem, stage, size = self.problem, self.problem.stage, len(window.mean)
         arguments, settings = problem.arguments, self._description.settings
         set_times(arguments[1:], window.edges)
         arguments[0, TIME] = window.times[0]
         arguments[:, stage.u_begin] = arguments[:, stage.u_end] = window.acted[self._interval]
+        stepper.put_delayed(arguments[1:, stage.u_begin], window.edges)
         arguments[self.rows, stage.u_end] = window.seen
         first = stage.p.start + settings.dae.np
         arguments[0, first : first + size] = window.mean

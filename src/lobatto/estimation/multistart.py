@@ -114,7 +114,7 @@ def _end(
     task: FitTask, method: Collocation | None, solver: SolverChoice, start: np.ndarray
 ) -> End | None:
     try:
-        solved = solve_fit(task.starting_at(start), method, solver, None)
+        _, solved = solve_fit(task.starting_at(start), method, solver, None)
     except SolveError:
         return None
     return End(objective_of(solved), start, solved.point[: len(start)].copy())

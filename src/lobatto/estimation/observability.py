@@ -66,7 +66,7 @@ def _slopes(
     """(J, C) at those of some arbitrary points at which the model has a value."""
     found = []
     for i in range(_POINTS):
-        variables, inputs = _somewhere(settings, random), _nudged(settings.inputs, random)
+        variables, inputs = _somewhere(settings, random), _some_inputs(settings, random)
         try:
             slopes = sensors.at(time + (i > 0) * 10.0**i * random.random(), variables, inputs)[1]
         except SolveError:
@@ -81,6 +81,11 @@ def _somewhere(settings: Settings, random: np.random.Generator) -> np.ndarray:
     variables, first = _nudged(settings.variables, random), settings.model._dae.nx
     variables[first:] = _nudged(settings.variables, np.random.default_rng(1), 0.02)[first:]
     return variables
+
+
+def _some_inputs(settings: Settings, random: np.random.Generator) -> np.ndarray:
+    inputs = _nudged(settings.inputs, random)
+    return np.append(inputs, inputs[settings.dae.sources])
 
 
 def _nudged(known: Vector, random: np.random.Generator, share: float = 0.2) -> np.ndarray:
@@ -135,7 +140,7 @@ def _along_a_run(
     sizes, now = settings.variables.nominal[: dae.nx], 0.0
     try:
         for length in np.geomspace(0.2 / speeds.max(), 1 / speeds.min(), 3 * dae.nx + 2):
-            inputs = _nudged(settings.inputs, random)
+            inputs = _some_inputs(settings, random)
             rows.append(sensors.at(time, variables, inputs)[1][dae.nx :] @ product * sizes)
             span = flow.across((now, now + length), variables, inputs, FIRST_PACE, {})
             variables, now = flow.stepper.end(span.nodes), now + length

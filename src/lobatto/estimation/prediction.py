@@ -17,6 +17,7 @@ from lobatto._results import Result, announced
 from lobatto.data.inputs import input_series
 from lobatto.data.series import rising_times
 from lobatto.estimation.experiments import driven_experiment
+from lobatto.estimation.fit_request import started_run
 from lobatto.estimation.fit_result import Fit
 from lobatto.estimation.fit_task import FitTask
 from lobatto.estimation.fitting import solve_fit, stats_of, trajectory_of
@@ -61,7 +62,7 @@ def predict(fit: Fit, time: Any, inputs: Any, initial: Any, level: float) -> Pre
         expected=[],
         shown=(*dae.variables, *dae.outputs),
     )
-    solved = solve_fit(task, recipe.method, recipe.solver, warnings, is_near=True)
+    task, solved = solve_fit(task, recipe.method, recipe.solver, warnings, is_near=True)
     problem, trajectory = solved.problem, trajectory_of(task, solved)
     try:
         own = sensitivity(problem, solved.solver.evaluated(solved.point), solved.point, False)
@@ -91,13 +92,13 @@ def _new_run(
         np.zeros(0) if fit._recipe.method else switch_times(model._dae, task.parameters.value)
     )
     series = input_series(model, inputs, times, warnings)
-    run = driven_experiment(model, times, series, task.hold, switches, warnings)
-    start, given = (
-        variable_values(model, initial),
-        model._expand(initial, model._signals, "initial"),
-    )
+    run = driven_experiment(model, times, series, initial, task.hold, switches, warnings)
+    run = run.delayed(model._dae, model._dae.dead_times(task.parameters.value), task.hold)
+    start = started_run(model, run, initial, variable_values(model, initial), task.parameters.value)
+    given = model._expand(initial, model._signals, "initial")
     kept = [each for each in task.unknowns if not each.experiment and each.name not in given]
-    return replace(task, experiments=[run], starts=[start], unknowns=kept)
+    unset = tuple(name for name in task.started if name not in given)
+    return replace(task, experiments=[run], starts=[start], unknowns=kept, started=unset)
 
 
 def _variances(found: Uncertainty, slopes: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ class Refit:
         if not recipe.task.unknowns:
             raise ModelError(f"Nothing was estimated, so there is nothing to {purpose}.")
         task = replace(recipe.task, expected=[]).starting_at(fit._decisions)
-        solved = solve_fit(task, recipe.method, recipe.solver, None, is_near=True)
+        task, solved = solve_fit(task, recipe.method, recipe.solver, None, is_near=True)
         problem, objective = solved.problem, objective_of(solved)
         rows = solved.solver.evaluated(solved.point).rows[problem.mesh.at_rows[task.rows]]
         fitted = dict(zip(task.losses, rows[:, problem.stage.nv :].T, strict=False))
@@ -48,8 +48,11 @@ class Refit:
 
     def solve(self, task: FitTask, guess: np.ndarray) -> Solved | None:
         """The solution of a variant of the task, or None. It owes nothing to earlier solves."""
-        solver = Solver(task.build(self.method, self.mesh), self.solver)
         try:
+            if len(task.moving):  # the mesh moves with the dead time
+                task = task.starting_at(np.clip(guess[: len(task.unknowns)], *task.bounds))
+                return solve_fit(task, self.method, self.solver, None, is_near=True)[1]
+            solver = Solver(task.build(self.method, self.mesh), self.solver)
             solution = solver.solve(np.clip(guess, solver.problem.low, solver.problem.high))
         except SolveError:
             return None

@@ -70,7 +70,7 @@ def replayed(estimator: Estimator, data: Any, columns: Any, inputs: Any) -> Repl
             # A logged row shows the values just after its inputs have stepped.
             acted, seen = driven[max(row - 1, 0)], driven[row]
             memory, estimate = estimator._advance(memory, time, given, acted, seen, notes)
-            values[row], deviations[row] = _signals(estimator, estimate, seen)
+            values[row], deviations[row] = _signals(estimator, estimate, memory.inputs)
         except SolveError as error:
             error.args = (f"{table.place(row)}: {error}",)
             raise

@@ -37,6 +37,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
         "method": recipe.method and asdict(recipe.method),
         "solver": getattr(recipe.solver, "name", recipe.solver),
         "hold": task.hold,
+        "started": task.started,
         "unknowns": [asdict(each) for each in task.unknowns],
         "losses": [[name, asdict(loss)] for name, loss in task.losses.items()],
         "priors": [[each.name, each.values, asdict(each.loss)] for each in task.expected],
@@ -72,6 +73,7 @@ def _fit(content: dict[str, Any]) -> Fit:
         {name: _loss(loss) for name, loss in content["losses"]},
         [Expectation(name, values, _loss(loss)) for name, values, loss in content["priors"]],
         content["hold"],
+        started=tuple(content.get("started", ())),
     )
     found, trajectory, stats = (
         dict(content["parameters"]),

@@ -13,10 +13,14 @@ import numpy as np
 from lobatto._checks import interval, number, require_within
 from lobatto._errors import ModelError
 from lobatto.estimation.augmented import of_index_one, with_bounds, with_states
+from lobatto.estimation.moving_delays import moving_delays
+from lobatto.models.black_box import with_equations
 from lobatto.models.dae import Dae
 from lobatto.models.expressions import column
+from lobatto.models.lags import without_delays
 from lobatto.models.model import Model, require_model
 from lobatto.models.values import Vector, vector
+from lobatto.simulation.starts import started
 
 MOST_ESTIMATED = 300
 
@@ -33,6 +37,7 @@ class Settings:
         conditions: What ξ must make zero, if the user's model is above index 1.
         variables: The start, bounds and sizes of ξ and the algebraic variables.
         inputs: Those that are not estimated, with the values that they have until given others.
+        before: What some inputs were before the first step.
         measured: Each sensor's standard deviation.
         noise, spread: The process noise of ξ, and its standard deviation at the start.
     """
@@ -44,6 +49,7 @@ class Settings:
     variables: Vector
     inputs: Vector
     parameters: Vector
+    before: dict[str, float]
     measured: dict[str, float]
     noise: np.ndarray
     spread: np.ndarray
@@ -52,6 +58,18 @@ class Settings:
     def dae(self) -> Dae:
         """The equations of the augmented model."""
         return self.augmented._dae
+
+    @cached_property
+    def usual_inputs(self) -> np.ndarray:
+        """The values of ``inputs``, and then of their delayed copies."""
+        return np.append(self.inputs.value, self.inputs.value[self.dae.sources])
+
+    @cached_property
+    def dead(self) -> np.ndarray:
+        """The dead time of each delayed input."""
+        dae = self.model._dae
+        times = dae.dead_times(vector(self.model, dae.parameters).value)
+        return times[[dae.delayed.index(name) for name in self.dae.delayed]]
 
     @cached_property
     def is_linear(self) -> bool:
@@ -79,7 +97,7 @@ class Settings:
 
         def is_singular(i: int, bound: float) -> bool:
             x, z = np.split(np.where(np.arange(len(usual)) == i, bound, usual), [dae.nx])
-            return not slopes(0.0, 0.0, x, z, self.inputs.value, self.parameters.value).is_regular()
+            return not slopes(0.0, 0.0, x, z, self.usual_inputs, self.parameters.value).is_regular()
 
         low, high = (
             margins * [np.isfinite(bound) and is_singular(i, bound) for i, bound in enumerate(side)]
@@ -113,18 +131,26 @@ def settings_of(
     bounds: Any = None,
 ) -> Settings:
     """The checked settings, from the arguments of an estimator."""
-    model = require_model(model)
+    model = with_equations(require_model(model), "An estimator")
     estimated, ranges = _estimated(model, estimate)
     dae = model._dae
+    if len(moving := moving_delays(dae, estimated)):
+        raise ModelError(
+            f"An estimator cannot follow the dead time of {dae.delayed[moving[0]]!r} while it is "
+            "exact. Give lb.delay a pade order, or find it with lb.fit."
+        )
     for name, pair in model._expand(bounds, (*dae.variables, *estimated), "bounds").items():
         ranges[name] = interval(pair, f"The bounds of {name!r}")
     values = model._numbers(parameters, dae.parameters, "parameters")
     starts = _starts(model, initial, estimated)
     model = with_bounds(model, ranges).copy(values | starts)
+    model = _started(model)
     for name, (low, high) in ranges.items():
         require_within(model._signals[name].value, low, high, f"The start of {name!r}")
 
     driven = model._driven([name for name in model._drivable if name not in estimated])
+    # An input that is estimated is taken to be constant, so its past is its present.
+    driven = without_delays(driven, of=estimated)
     augmented, conditions = of_index_one(with_states(driven, estimated))
     names, whole = (*dae.states, *estimated), augmented._dae
     if not 0 < len(names) <= MOST_ESTIMATED:
@@ -134,6 +160,7 @@ def settings_of(
         )
     variables = vector(augmented, (*whole.states, *whole.algebraics))
     vague = np.minimum(variables.nominal, (variables.high - variables.low) / 2)[: len(names)]
+    vague[np.isin(names, model._internal)] = 0.0
     return Settings(
         model,
         augmented,
@@ -142,10 +169,22 @@ def settings_of(
         variables,
         vector(augmented, whole.inputs),
         vector(augmented, whole.parameters),
+        {name: value for name, value in starts.items() if name in whole.inputs},
         _sensors(model, measured, (*dae.variables, *dae.outputs, *estimated)),
         _deviations(model, process_noise, names, np.zeros(len(names)), "process_noise"),
         _deviations(model, initial_std, names, vague, "initial_std"),
     )
+
+
+def _started(model: Model) -> Model:
+    """The model with the initial states that its equations give."""
+    dae = model._dae
+    if not (states := tuple(dae.starts)):
+        return model
+    inputs, variables = vector(model, dae.inputs).value, vector(model, dae.states + dae.algebraics)
+    held, parameters = np.append(inputs, inputs[dae.sources]), vector(model, dae.parameters).value
+    found = started(dae, states, variables, 0.0, held, parameters).as_dict()
+    return model.copy({name: found[name] for name in states})
 
 
 def _estimated(model: Model, estimate: Any) -> tuple[tuple[str, ...], dict[str, Any]]:
@@ -190,7 +229,8 @@ def _deviations(
     """A standard deviation for each of ξ. A single number is for all the model's own states."""
     dae = model._dae
     if given is not None and not hasattr(given, "items"):
-        given = dict.fromkeys(dae.states, number(given, f"{argument}, if not a dict,", least=0))
+        own = [name for name in dae.states if name not in model._internal]
+        given = dict.fromkeys(own, number(given, f"{argument}, if not a dict,", least=0))
     for name in given.keys() if given is not None else ():
         if name in (*dae.parameters, *dae.inputs) and name not in names:
             raise ModelError(f"{name!r} is in {argument}, but not in estimate. Name it there too.")

@@ -23,6 +23,7 @@ _MOST_NUMBERS = 2e7
 def start_hint(task: FitTask, channels: list[Channel], by_start: np.ndarray) -> list[str]:
     """The warning, if one is due. ``by_start`` is row × signal × state."""
     dae, estimated = task.model._dae, {each.name for each in task.unknowns}
+    estimated |= {*task.started, *task.model._internal}
     fixed = [i for i, name in enumerate(dae.states) if name not in estimated]
     runs = [i for i, each in enumerate(task.experiments) if not each.is_steady]
     size = sum(len(each.rows) for each in channels) * len(fixed) * len(runs)

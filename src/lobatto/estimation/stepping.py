@@ -16,6 +16,7 @@ from lobatto.collocation.matrices import lagrange, node_positions
 from lobatto.collocation.mesh import Mesh
 from lobatto.collocation.method import Collocation
 from lobatto.collocation.stage import LENGTH, RATE, TIME, TIME_BEFORE, Stage
+from lobatto.data.delays import Past
 from lobatto.estimation.settings import Settings
 from lobatto.simulation.elements import LARGEST_DENSE, Batches, Blocks
 
@@ -32,6 +33,7 @@ class Stepper:
 
     def __init__(self, settings: Settings, method: Collocation) -> None:
         dae, self._method = settings.dae, method
+        self.delayed: Past = ()  # the delayed inputs as they arrive, renewed at each step
         self.stage = stage = Stage.of(dae, method.scheme, method.nodes, "step")
         self._size, self._width = dae.nx, dae.nx + dae.nz
         mesh, inputs = Mesh.over([np.arange(2.0)]), np.zeros((2, dae.nu))
@@ -47,8 +49,14 @@ class Stepper:
         """Those of the elements between ``edges``, with the same inputs or a row for each."""
         arguments = self._arguments.repeat(len(edges) - 1, axis=0)
         arguments[:, self.stage.u_begin] = inputs
+        self.put_delayed(arguments[:, self.stage.u_begin], edges)
         set_times(arguments, edges)
         return arguments
+
+    def put_delayed(self, inputs: np.ndarray, edges: np.ndarray) -> None:
+        """Put the delayed ones into the inputs of the elements between ``edges``."""
+        for place, each in enumerate(self.delayed, -len(self.delayed)):
+            inputs[: len(edges) - 1, place] = each.at((edges[1:] + edges[:-1]) / 2, "step")
 
     def at_rest(self, edges: np.ndarray, start: np.ndarray) -> np.ndarray:
         """The nodes of a plant that stays as it is."""

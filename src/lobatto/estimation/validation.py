@@ -55,7 +55,7 @@ def validate(fit: Fit, data: Any, initial: Any, inputs: Any, columns: Any) -> Va
             f"The data has none of the fitted signals, {listing(recipe.task.losses)}, from which "
             "to find its initial states. Give them all in initial=."
         )
-    solved = solve_fit(task, recipe.method, recipe.solver, warnings, is_near=not task.unknowns)
+    task, solved = solve_fit(task, recipe.method, recipe.solver, warnings, not task.unknowns)
     decisions, trajectory = solved.point[: solved.problem.nq], trajectory_of(task, solved)
     before, ratio = fit.residuals, {}
     for name in (name for name in losses if name in before):
@@ -87,7 +87,10 @@ def _with_free_starts(task: FitTask, initial: Any) -> FitTask:
     model, runs = task.model, task.experiments
     each = for_each(initial, len(runs), "initial")
     given = dict(enumerate(model._expand(values, model._signals, "initial") for values in each))
-    states = unknowns_of(dict.fromkeys(model._dae.states), task.parameters, task.starts, runs)
+    names = [name for name in model._dae.states if not model._signals[name].internal]
+    if model._box is not None:
+        names = list(model._box.startable)
+    states = unknowns_of(dict.fromkeys(names), task.parameters, task.starts, runs)
     return replace(task, unknowns=[s for s in states if s.name not in given[s.experiment or 0]])
 
 

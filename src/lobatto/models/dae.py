@@ -4,6 +4,8 @@
     0 ≤ g(t, ẋ, x, z, u, p)      inequalities
     y = h(t, ẋ, x, z, u, p)      outputs
 
+u ends with the delayed inputs, which ``inputs`` does not name: a user never gives them.
+
 It holds no values, so a model and its copies share one, with everything built from it.
 """
 
@@ -12,7 +14,7 @@ from __future__ import annotations
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import casadi as ca
 import numpy as np
@@ -21,7 +23,10 @@ from lobatto._errors import ModelError
 from lobatto._names import listing
 from lobatto.models import structure
 from lobatto.models.declarations import Group, Statement
-from lobatto.models.expressions import column, pick
+from lobatto.models.expressions import brief, column, pick
+
+if TYPE_CHECKING:
+    from lobatto.models.black_box import BlackBox
 
 T = TypeVar("T")
 
@@ -51,12 +56,21 @@ class Dae:
     """The symbols, expressions and names of a model, checked to be solvable in structure."""
 
     def __init__(
-        self, name: str, time: ca.SX, groups: list[Group], statements: list[Statement]
+        self,
+        name: str,
+        time: ca.SX,
+        groups: list[Group],
+        statements: list[Statement],
+        box: BlackBox | None = None,
     ) -> None:
-        self.name = name
+        self.name, self.box = name, box
         self.t = time
         self.parameters, self.p = _gather(groups, "parameter")
-        self.inputs, self.u = _gather(groups, "input")
+        self.inputs, given = _gather(groups, "input")
+        self.delayed, delayed = _gather(groups, "delayed")
+        self.u = column([given, delayed])
+        self.links = [each for each in statements if each.kind in ("delay", "dead time")]
+        self.starts = {str(each.name): each for each in statements if each.kind == "start"}
         self.outputs, self.y = _gather(groups, "output")
         self.variables, variables = _gather(groups, "variable")
         rates = column(group.rate for group in groups if group.rate is not None)
@@ -76,7 +90,7 @@ class Dae:
         self.x, self.dx = pick(variables, states), pick(rates, states)
         self.z = pick(variables, algebraics)
         self.nx, self.nz = len(states), len(algebraics)
-        self.nu, self.np = len(self.inputs), len(self.parameters)
+        self.nu, self.np = self.u.numel(), len(self.parameters)
 
         # Entry (i, j) is 1 where variable j is in equation i, and 2 where its derivative is.
         order = structure.incidence(self.F, variables).maximum(2 * by_rate)
@@ -112,7 +126,8 @@ class Dae:
 
     @cached_property
     def _by_name(self) -> tuple[ca.SX, dict[str, int]]:
-        names = (*self.states, *self.algebraics, *self.outputs, *self.inputs, *self.parameters)
+        names = (*self.states, *self.algebraics, *self.outputs, *self.inputs, *self.delayed)
+        names += self.parameters
         everything = column([self.x, self.z, self.y, self.u, self.p])
         return everything, {name: i for i, name in enumerate(names)}
 
@@ -138,6 +153,31 @@ class Dae:
         return structure.index(*self.offsets)
 
     @cached_property
+    def sources(self) -> np.ndarray:
+        """For each delayed input, the place in u of the input that it follows."""
+        exact = (each for each in self.links if each.kind == "delay")
+        return np.array([self.inputs.index(each.residual[0].name()) for each in exact], dtype=int)
+
+    @cached_property
+    def dead(self) -> ca.SX:
+        """The dead time of each delayed input, and then of each Padé form."""
+        return column(each.residual[-1] for each in sorted(self.links, key=_is_pade))
+
+    def dead_times(self, parameters: np.ndarray) -> np.ndarray:
+        """Those of the delayed inputs; an error if any dead time is negative."""
+        if not self.links:
+            return np.zeros(0)
+        function = self.cached("dead times", lambda: ca.Function("dead", [self.p], [self.dead]))
+        times = function(parameters).full().ravel()
+        if not (is_good := (times >= 0) & (times < np.inf)).all():
+            at = int(np.argmin(is_good))
+            raise ModelError(
+                f"The dead time {brief(self.dead[at])} is {times[at]:g}, but must be 0 or more. "
+                "Give it bounds=(0, None); a signal that is known in advance is a forecast."
+            )
+        return times[: len(self.delayed)]
+
+    @cached_property
     def holds_time(self) -> bool:
         """Whether the time is in an equation, if only in a comparison."""
         return self.holds(self.t, self.F)
@@ -155,6 +195,10 @@ class Dae:
             if len(self._cache) > _MOST_CACHED:
                 self._cache.popitem(last=False)
         return found
+
+
+def _is_pade(link: Statement) -> bool:
+    return link.kind != "delay"
 
 
 def _gather(groups: list[Group], kind: str) -> tuple[tuple[str, ...], ca.SX]:

@@ -20,10 +20,12 @@ MOST_ELEMENTS = 100_000
 
 @dataclass(frozen=True)
 class Signal:
-    """One named number of a model. ``kind`` is parameter, input, variable or output.
+    """One named number of a model. ``kind`` is parameter, input, variable, output, or delayed
+    for an input's delayed copy.
 
     A ``drivable`` parameter acts as an input in a task that gives it values over time: languages
-    that have no inputs of their own declare them so.
+    that have no inputs of their own declare them so. An ``internal`` state is of our own making, so
+    nobody is asked for its value.
     """
 
     name: str
@@ -35,6 +37,7 @@ class Signal:
     nominal: float | None = None
     integer: bool = False
     drivable: bool = False
+    internal: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +54,12 @@ class Group:
 @dataclass(frozen=True, eq=False)
 class Statement:
     """One call of ``Model.equation``: an equation ``residual == 0`` or an inequality
-    ``residual >= 0``, row by row. Or, of ``Model.minimize``, a cost."""
+    ``residual >= 0``, row by row. Or, of ``Model.minimize``, a cost.
+
+    Other kinds say more of the signal that they ``name``: a *start* is the equation for a state's
+    initial value, a *delay* holds a delayed input's source and dead time, and a *dead time* that
+    of a Padé form.
+    """
 
     residual: ca.SX
     kind: str

@@ -19,14 +19,27 @@ from lobatto._errors import ModelError
 from lobatto.models import habits
 
 
+@dataclass(frozen=True, eq=False)
+class Lag:
+    """The ``symbols`` that stand for a delayed ``source``: one input or, if they have ``rates``,
+    the states of a Padé form."""
+
+    name: str
+    source: ca.SX
+    dead: ca.SX
+    symbols: ca.SX
+    rates: ca.SX | None = None
+
+
 @dataclass(eq=False)
 class Scope:
-    """The symbols that a model and its copies share, as ``der`` needs them."""
+    """The symbols that a model and its copies share, as ``der`` and ``delay`` need them."""
 
     time: ca.SX = field(default_factory=lambda: ca.SX.sym("time"))
     variables: list[ca.SX] = field(default_factory=list)
     rates: list[ca.SX] = field(default_factory=list)
     inputs: list[ca.SX] = field(default_factory=list)
+    lags: list[Lag] = field(default_factory=list)
 
 
 class Expression:

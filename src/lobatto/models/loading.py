@@ -5,8 +5,9 @@ from __future__ import annotations
 import os
 import runpy
 import traceback
-from collections.abc import Callable
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Literal
 
 from lobatto._errors import LobattoError, ModelError
 from lobatto._files import expanded
@@ -15,27 +16,56 @@ from lobatto.models.apm.reader import read_apm
 from lobatto.models.library import READY_MADE
 from lobatto.models.model import Model
 
+_KINDS = (".py", ".apm", ".mo", ".fmu")
 
-def load(source: str | os.PathLike[str]) -> Model:
+
+def load(
+    source: str | os.PathLike[str],
+    name: str | None = None,
+    *,
+    libraries: Iterable[str | os.PathLike[str]] | str | os.PathLike[str] = (),
+    interface: Literal["model_exchange", "co_simulation"] | None = None,
+) -> Model:
     """A ready-made model by its name, or the model in a file.
 
     A ``.py`` file is run, as any Python program is. It must leave one ``Model`` at its top level,
-    or name the one it means ``model``. An ``.apm`` file is only ever read.
+    or name the one it means ``model``. An ``.fmu`` holds code too, which is run. ``.apm`` and
+    ``.mo`` files are only ever read.
+
+    Args:
+        name: Of a Modelica file or package that has several models, the one that is meant.
+        libraries: Files or folders of Modelica packages that it uses.
+        interface: Which kind of an FMU that has both; by default model exchange.
     """
     if not isinstance(source, (str, os.PathLike)):
         raise ModelError(f"lb.load takes a ready-made model's name or a path, not {source!r:.60}.")
-    if isinstance(source, str) and source in READY_MADE:
-        return READY_MADE[source]()
-    path = expanded(source)
-    if not path.suffix:
+    path, is_ready = expanded(source), isinstance(source, str) and source in READY_MADE
+    is_package = not is_ready and (path / "package.mo").is_file()
+    kind = ".mo" if is_package else path.suffix.lower()
+    options = {"name": (name, ".mo"), "libraries": (libraries, ".mo")}
+    for option, (given, its) in (options | {"interface": (interface, ".fmu")}).items():
+        if given and kind != its:
+            raise ModelError(f"{option} is for a {its} file, and {str(source)!r} is not one.")
+    if is_ready:
+        return READY_MADE[str(source)]()
+    if not kind:
         raise ModelError(
             f"Unknown ready-made model {str(source)!r}. {suggestion(source, READY_MADE)}"
         )
-    if path.suffix.lower() not in _READERS:
-        raise ModelError(f"Cannot read {path}: a model file ends in one of {listing(_READERS)}.")
-    if not path.is_file():
+    if kind not in _KINDS:
+        raise ModelError(f"Cannot read {path}: a model file ends in one of {listing(_KINDS)}.")
+    if not (is_package or path.is_file()):
         raise ModelError(f"The model file {path} does not exist.")
-    return _READERS[path.suffix.lower()](path)
+    if kind == ".mo":
+        from lobatto.models.modelica.reader import read_modelica
+
+        listed = [libraries] if isinstance(libraries, (str, os.PathLike)) else libraries
+        return read_modelica(path, name, [expanded(each) for each in listed])
+    if kind == ".fmu":
+        from lobatto.models.fmu.reader import read_fmu
+
+        return read_fmu(path, interface)
+    return read_apm(path) if kind == ".apm" else _run_python(path)
 
 
 def _run_python(path: Path) -> Model:
@@ -55,6 +85,3 @@ def _run_python(path: Path) -> Model:
         return next(iter(models.values()))
     found = f"several models, {listing(models)}" if models else "no model"
     raise ModelError(f"{path} defines {found}. Write model = lb.Model(...) at its top level.")
-
-
-_READERS: dict[str, Callable[[Path], Model]] = {".py": _run_python, ".apm": read_apm}

@@ -16,7 +16,13 @@ from lobatto._names import require_known, suggestion
 from lobatto.models import habits
 from lobatto.models.dae import Dae
 from lobatto.models.declarations import Group, Signal, Statement, caller, declare, element_names
-from lobatto.models.expressions import Expression, Relation, Scope, as_expression, column
+from lobatto.models.expressions import Expression, Lag, Relation, Scope, as_expression, column
+from lobatto.models.lags import adopt_lags
+
+if TYPE_CHECKING:
+    from lobatto.models.black_box import BlackBox
+
+_TRAITS = ("_box", "_source", "_sample_time")
 
 
 class Model:
@@ -25,6 +31,11 @@ class Model:
     A declaration returns the signal for use in equations. Given a list of values it makes an
     array, whose elements are named ``name[0]``, ``name[1]`` and so on.
     """
+
+    # What a reader may know of a model beyond its equations; copies keep it.
+    _box: BlackBox | None = None
+    _source: str | None = None
+    _sample_time: float | None = None
 
     def __init__(self, name: str = "model") -> None:
         self.name = name
@@ -84,7 +95,7 @@ class Model:
 
     def output(self, name: str, expression: Any, *, unit: str = "") -> Expression:
         """A named expression: it shows in results, and can be measured or controlled."""
-        expression = self._own(as_expression(expression))
+        expression = self._adopted(as_expression(expression))
         names = element_names(name, len(expression) if expression.is_array else None)
         signals = [Signal(each, "output", unit=unit) for each in names]
         self._add(name, signals, Group("output", names, expression.is_array, expression.sx))
@@ -99,35 +110,40 @@ class Model:
         relations: list[Any] = list(relation) if many else [relation]  # type: ignore[arg-type]
         names = element_names(name, len(relations) if many else None) if name else None
         file, line = caller()
-        self._statements += [
+        added = [
             self._statement(each, names[i] if names else None, file, line)
             for i, each in enumerate(relations)
         ]
+        self._statements += added
         self._compiled = None
 
     def minimize(self, cost: Any) -> None:
         """Add a cost of the model's own, which optimal control and ``MPC`` add to theirs."""
-        cost = self._own(as_expression(cost)).sum()
+        cost = self._adopted(as_expression(cost)).sum()
         self._statements.append(Statement(cost.sx, "cost", False, None, *caller()))
         self._compiled = None
 
     def copy(self, values: Mapping[str, ArrayLike] | None = None) -> Model:
         """A model that can be extended on its own, with new ``values`` for some of its signals."""
         twin = Model.__new__(Model)
-        twin.name, twin._scope, twin._compiled = self.name, self._scope, self._compiled
+        vars(twin).update(vars(self))
         twin._signals, twin._groups = dict(self._signals), dict(self._groups)
         twin._statements = list(self._statements)
-        settable = [s.name for s in self._signals.values() if s.kind != "output"]
-        for name, value in self._numbers(values, settable, "values").items():
+        changed = self._numbers(values, self.values, "values") if values is not None else {}
+        for name, value in changed.items():
             signal = self._signals[name]
             require_within(value, signal.low, signal.high, f"The value of {name!r}")
             twin._signals[name] = replace(signal, value=value)
+        if given := [s for s in self._statements if s.kind == "start" and s.name in changed]:
+            twin._statements = [each for each in twin._statements if each not in given]
+            twin._compiled = None
         return twin
 
     @property
     def values(self) -> dict[str, float]:
         """The value of each parameter and input, and the start or guess of each variable."""
-        return {s.name: s.value for s in self._signals.values() if s.kind != "output"}
+        valued = ("parameter", "input", "variable")
+        return {s.name: s.value for s in self._signals.values() if s.kind in valued}
 
     @property
     def units(self) -> dict[str, str]:
@@ -164,8 +180,14 @@ class Model:
         """The equations, counted and sorted; built once, and shared with copies."""
         if self._compiled is None:
             groups = list(self._groups.values())
-            self._compiled = Dae(self.name, self._scope.time, groups, self._statements)
+            self._compiled = Dae(self.name, self._scope.time, groups, self._statements, self._box)
         return self._compiled
+
+    def _start(self, state: str, relation: Relation) -> None:
+        """Give the equation for a state's initial value. A value that a user gives overrules it."""
+        equation = self._statement(relation, state, *caller())
+        self._statements.append(replace(equation, kind="start"))
+        self._compiled = None
 
     def _expand(self, given: Any, allowed: Iterable[str], argument: str) -> dict[str, Any]:
         """A user's dict with its names checked, and each array's entry split among its elements."""
@@ -228,6 +250,11 @@ class Model:
         """The parameters that act as inputs where a task drives them."""
         return tuple(s.name for s in self._signals.values() if s.drivable and s.kind == "parameter")
 
+    @property
+    def _internal(self) -> tuple[str, ...]:
+        """The states that nobody is asked for."""
+        return tuple(s.name for s in self._signals.values() if s.internal)
+
     def _driven(self, names: Iterable[Any] | None) -> Model:
         """The model with those of ``names`` that are drivable parameters made inputs."""
         drivable = self._drivable
@@ -262,13 +289,18 @@ class Model:
             raise ModelError(f"This expression belongs to another model than {self.name!r}.")
         return expression
 
+    def _adopted(self, expression: Expression) -> Expression:
+        if self._own(expression).scope is not None and self._scope.lags:
+            adopt_lags(self, expression.sx)
+        return expression
+
     def _statement(self, relation: Any, name: str | None, file: str, line: int) -> Statement:
         if not isinstance(relation, Relation):
             raise ModelError(
                 f"Line {line}: an equation compares the model's signals with ==, <= or >=; "
                 f"this is {relation!r:.80}."
             )
-        difference = self._own(relation.difference)
+        difference = self._adopted(relation.difference)
         kind = "equation" if relation.sense == "==" else "inequality"
         return Statement(difference.sx, kind, difference.is_array, name, file, line)
 
@@ -294,7 +326,7 @@ class Model:
             rate = column(ca.SX.sym(f"der({name})") for name in names)
             self._scope.variables.append(sx)
             self._scope.rates.append(rate)
-        elif kind == "input":
+        elif kind in ("input", "delayed"):
             self._scope.inputs.append(sx)
         return Group(kind, names, is_array, sx, rate)
 
@@ -315,6 +347,9 @@ class Model:
 
     def __deepcopy__(self, memo: Any) -> Model:
         return self.copy()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickled, (self.__getstate__(), {name: getattr(self, name) for name in _TRAITS})
 
     def __getstate__(self) -> tuple[str, dict[str, Signal], list[Any], list[Any], str]:
         # Symbols pickled one by one lose their identity; inside one function they keep it.
@@ -340,10 +375,22 @@ class Model:
             for name, kind, names, is_array in declared
         }
         self._statements = [replace(each, residual=next(parts)) for each in statements]
+        self._scope.lags = [
+            Lag(str(each.name), *ca.vertsplit(each.residual), self._groups[str(each.name)].sx)
+            for each in self._statements
+            if each.kind == "delay"
+        ]
 
     def _leaves(self, groups: Iterable[Group]) -> ca.SX:
         symbols = [part for g in groups if g.kind != "output" for part in (g.sx, g.rate)]
         return column([self._scope.time, *(part for part in symbols if part is not None)])
+
+
+def _unpickled(state: Any, traits: dict[str, Any]) -> Model:
+    model = Model.__new__(Model)
+    model.__setstate__(state)
+    vars(model).update(traits)
+    return model
 
 
 def require_model(model: Any, inputs: Any = None) -> Model:

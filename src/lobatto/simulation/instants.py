@@ -173,7 +173,7 @@ def require_continuous_states(dae: Dae, hold: str, inputs: np.ndarray, slopes: n
     system = instant.instant(dae)
     if system.conditions.numel() == 0:
         return
-    for i, name in enumerate(dae.inputs):
+    for i, name in enumerate((*dae.inputs, *dae.delayed)):
         if (
             hold != "linear"
             and np.ptp(inputs[:, i]) > 0

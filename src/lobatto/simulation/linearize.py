@@ -4,11 +4,13 @@
 
 Algebraic variables are eliminated by the implicit function theorem. With a sample time, the left
 side is x⁺ − x₀, and (A, B, drift) come from one exponential of [[A, B, drift], [0, 0, 0]]·dt, which
-needs no inverse of A.
+needs no inverse of A. An input that is delayed by (m + f)·dt acts as it was m + 1 samples ago for
+the first f of a sample, and as it was m samples ago for the rest; those past values become states.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,17 +20,25 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import expm
 
-from lobatto._checks import number
-from lobatto._errors import SolveError
+from lobatto._checks import number, whole_number
+from lobatto._errors import ModelError, SolveError
+from lobatto._names import listing
 from lobatto._results import announced
 from lobatto.collocation.kernel import Batch
+from lobatto.data.delays import inputs_before
+from lobatto.models.black_box import with_equations
 from lobatto.models.dae import Dae
+from lobatto.models.delays import MOST_PADE
 from lobatto.models.expressions import column
+from lobatto.models.lags import without_delays
 from lobatto.models.model import Model, require_model
 from lobatto.models.values import Vector, parameter_values, variable_values, vector
 from lobatto.simulation.elements import Blocks
 from lobatto.simulation.instants import Instants
+from lobatto.simulation.starts import open_starts, started
 from lobatto.solvers.diagnosis import NAN_REMEDY
+
+MOST_PAST_INPUTS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +80,7 @@ def linearize(
     dt: float | None = None,
     outputs: Sequence[str] | None = None,
     time: float = 0.0,
+    pade: int | None = None,
 ) -> Linearization:
     """The model's state-space matrices at a point, from exact derivatives.
 
@@ -80,40 +91,82 @@ def linearize(
         dt: A sample time, for the exact discrete form with inputs held over each sample.
         outputs: The signals of y; by default the model's outputs or, if it has none, its states.
         time: When, if the equations depend on it.
+        pade: The order of the Padé forms that stand for dead times. Without it they are exact in
+            the discrete form, and left out of the continuous one, with a warning.
     """
-    model = require_model(model, inputs)
+    model, warnings = with_equations(require_model(model, inputs), "linearize"), []
+    names = model._dae.outputs or model._dae.states
+    if pade is not None:
+        model = without_delays(model, whole_number(pade, "pade", 1, MOST_PADE))
+    elif dt is None and model._dae.delayed:
+        warnings.append(
+            f"The matrices leave out the dead time of {listing(model._dae.delayed)}. "
+            "Give dt for the exact discrete form, or pade for an approximate continuous one."
+        )
+        model = without_delays(model)
     dae = model._dae
-    names = dae.outputs or dae.states
     if outputs is not None:
         names = model._names(outputs, dae.signals, "outputs")
     variables = variable_values(model, state, "state")
-    with_state = {
-        k: v for k, v in model._numbers(state, dae.signals, "state").items() if k in dae.inputs
-    }
-    u0 = vector(model, dae.inputs, with_state | model._numbers(inputs, dae.inputs, "inputs")).value
-    values, jacobian = Tangent(dae, variables, dae.expressions(names))(
-        number(time, "time"), variables.value, u0, parameter_values(model, parameters).value
-    )
+    given = inputs_before(model, state) | model._numbers(inputs, dae.inputs, "inputs")
+    u0, p = vector(model, dae.inputs, given).value, parameter_values(model, parameters).value
+    time, held, dead = number(time, "time"), np.append(u0, u0[dae.sources]), dae.dead_times(p)
+    variables = started(dae, open_starts(model, state), variables, time, held, p)
+    tangent = Tangent(dae, variables, dae.expressions(names))
+    values, jacobian = tangent(time, variables.value, held, p)
     nx, nu = dae.nx, dae.nu
     if not (finite := np.isfinite(jacobian[:, : nx + nu]).all(axis=1) & np.isfinite(values)).all():
         item = (*(f"der({name})" for name in dae.states), *names)[int(np.argmin(finite))]
         message = f"Not a number: {item} has no finite derivative at this point. {NAN_REMEDY}"
         raise SolveError(message, "nan", item=item, size=np.nan)
     top = np.hstack([jacobian[:nx, : nx + nu], values[:nx, None]])
+    bottom = np.hstack([jacobian[nx:, : nx + nu], values[nx:, None]])
+    states, x0 = dae.states, variables.value[:nx]
     if dt is not None:
-        dt = number(dt, "dt", above=0)
-        top = expm(np.vstack([top, np.zeros((nu + 1, nx + nu + 1))]) * dt)[:nx]
-    warnings = []
+        top, bottom, kept = _sampled(dae, top, bottom, dead, dt := number(dt, "dt", above=0))
+        states += tuple(f"{dae.inputs[source]}(k-{age})" for source, age in kept)
+        x0, nx = np.append(x0, [u0[source] for source, _ in kept]), len(states)
     if dae.index > 1:
         warnings.append(
             f"The states of a DAE of index {dae.index} are not independent: the matrices hold for "
             "changes that keep its constraints, and A has further eigenvalues that mean nothing."
         )
     return Linearization(
-        top[:, :nx], top[:, nx:-1], jacobian[nx:, :nx], jacobian[nx:, nx : nx + nu],
-        variables.value[:nx], u0, values[nx:], top[:, -1],
-        dae.states, dae.inputs, names, dt, announced(warnings),
+        top[:, :nx], top[:, nx:-1], bottom[:, :nx], bottom[:, nx:-1], x0, u0, bottom[:, -1],
+        top[:, -1], states, dae.inputs, names, dt, announced(warnings),
     )  # fmt: skip
+
+
+def _sampled(
+    dae: Dae, top: np.ndarray, bottom: np.ndarray, dead: np.ndarray, dt: float
+) -> tuple[np.ndarray, np.ndarray, list[tuple[int, int]]]:
+    """[A, B, drift] and [C, D, y₀] in discrete time, and the input and age of each added state."""
+    nx, nu = dae.nx, len(dae.inputs)
+    square = np.vstack([top, np.zeros((dae.nu + 1, top.shape[1]))])
+    whole, samples = expm(square * dt)[:nx], (dead / dt).round(9)
+    oldest = np.zeros(nu)
+    np.maximum.at(oldest, dae.sources, np.ceil(samples))
+    if oldest.sum() > MOST_PAST_INPUTS:
+        raise ModelError(
+            f"The dead times would add {oldest.sum():,.0f} states; the limit is "
+            f"{MOST_PAST_INPUTS:,}. Use a longer dt, or pade."
+        )
+    kept = [(i, age) for i in range(nu) for age in range(1, int(oldest[i]) + 1)]
+    place = {key: nx + i for i, key in enumerate([*kept, *((i, 0) for i in range(nu))])}
+    size = nx + len(kept)
+    rows = np.zeros((size + len(bottom), size + nu + 1))
+    for ours, theirs in ((slice(nx), whole), (slice(size, None), bottom)):
+        rows[ours, :nx], rows[ours, size:-1] = theirs[:, :nx], theirs[:, nx : nx + nu]
+        rows[ours, -1] = theirs[:, -1]
+    for source, age in kept:
+        rows[place[source, age], place[source, age - 1]] = 1.0
+    for j, (source, age) in enumerate(zip(dae.sources, samples, strict=True), nx + nu):
+        newer, older = place[source, math.floor(age)], place[source, math.ceil(age)]
+        late = expm(square * (1 - age % 1) * dt)[:nx, j]
+        rows[:nx, newer] += late
+        rows[:nx, older] += whole[:, j] - late
+        rows[size:, older] += bottom[:, j]
+    return rows[:size], rows[size:], kept
 
 
 class Tangent:

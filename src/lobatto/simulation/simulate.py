@@ -15,6 +15,7 @@ from lobatto._results import Result, announced
 from lobatto.collocation.mesh import Mesh
 from lobatto.collocation.method import Collocation, chosen_method
 from lobatto.collocation.transcription import Transcription
+from lobatto.data.delays import inputs_before, known_past, with_delayed
 from lobatto.data.hold import Hold, checked_hold
 from lobatto.data.inputs import driven_by_table, input_series, input_table
 from lobatto.data.series import merged_times, rising_times
@@ -25,6 +26,7 @@ from lobatto.simulation.accuracy import discretisation_warning, worst_error
 from lobatto.simulation.instants import consistent_start, require_continuous_states, trajectory
 from lobatto.simulation.integrator import Integrator, Run
 from lobatto.simulation.march import ACCURATE
+from lobatto.simulation.starts import open_starts, started
 from lobatto.solvers.solve import Solver, SolverChoice, checked_solver
 
 _ERROR_THAT_MATTERS = 1e-3
@@ -60,7 +62,7 @@ def simulate(
             until the result is accurate to 1e-6.
         solver: ``"auto"``, or another solver to find the same result.
     """
-    started, warnings = clock.perf_counter(), list[str]()
+    began, warnings = clock.perf_counter(), list[str]()
     model = driven_by_table(require_model(model, inputs), inputs)
     dae, hold, solver = model._dae, checked_hold(hold), checked_solver(solver)
     method, asked = chosen_method(method, hold), rising_times(time)
@@ -70,9 +72,12 @@ def simulate(
     if method is None:
         breaks.append(switch_times(dae, values.value))
     times, rows = merged_times(asked, breaks)
-    run = Run(
-        times, input_table(model, series, times, hold, warnings), values.value, variables.value
-    )
+    table, before = input_table(model, series, times, hold, warnings), inputs_before(model, initial)
+    past = known_past(model, series, before, times, hold)
+    times, kept, table = with_delayed(past, dae.dead_times(values.value), times, table, hold)
+    unset, rows = open_starts(model, initial), kept[rows]
+    variables = started(dae, unset, variables, times[0], table[0], values.value, before)
+    run = Run(times, table, values.value, variables.value)
 
     integrator = Integrator(dae, variables, hold, method)
     slopes = integrator.slopes(run)
@@ -83,9 +88,9 @@ def simulate(
     motion = _Motion(integrator, variables, replace(run, start=start), hold, solver)
     found = motion.accurate() if method is None else motion.by(method, rows, warnings)
     computed = integrator.computed(motion.run, found)
-    table = trajectory(dae, asked, found[rows], computed[rows], run.inputs[rows])
-    stats = motion.stats | {"method": method or ACCURATE, "time": clock.perf_counter() - started}
-    return Simulation(model.copy(values.as_dict()), table, 0.0, announced(warnings), stats)
+    signals = trajectory(dae, asked, found[rows], computed[rows], run.inputs[rows])
+    stats = motion.stats | {"method": method or ACCURATE, "time": clock.perf_counter() - began}
+    return Simulation(model.copy(values.as_dict()), signals, 0.0, announced(warnings), stats)
 
 
 class _Motion:

@@ -19,6 +19,8 @@ from lobatto.collocation.stage import RATE, Watched
 from lobatto.collocation.transcription import Transcription
 from lobatto.data.inputs import input_table
 from lobatto.data.series import Series
+from lobatto.models.black_box import require_equations
+from lobatto.models.lags import without_delays
 from lobatto.models.model import Model, require_model
 from lobatto.models.values import parameter_values, variable_values
 from lobatto.simulation.instants import trajectory
@@ -55,7 +57,8 @@ def steady_state(
         solver: ``"auto"``, or the name of another.
     """
     model = require_model(model, inputs)
-    dae, solver, warnings = model._dae, checked_solver(solver), list[str]()
+    require_equations(model, "steady_state", "Simulate it until it settles.")
+    dae, solver, warnings = without_delays(model)._dae, checked_solver(solver), list[str]()
     values, variables = parameter_values(model, parameters), variable_values(model, guess, "guess")
     times = np.array([-1.0, 0.0])
     given = model._numbers(inputs, dae.inputs, "inputs")

@@ -54,6 +54,22 @@ class Solver:
         return f"Solver({self.name!r}{limit}{f', options={self.options}' if self.options else ''})"
 
 
+class Compiling(Solver):
+    """``"auto"``, with generated C in front of the fast path."""
+
+
+def with_compiler(solver: str | Solver, compile: Any) -> str | Solver:
+    """The choice that a task's arguments ``solver`` and ``compile`` make together."""
+    if not isinstance(compile, bool):
+        raise ModelError(f"compile is True or False, not {compile!r:.60}.")
+    if not compile:
+        return solver
+    chosen = solver if isinstance(solver, Solver) else Solver(solver)
+    if chosen.name != "auto":
+        raise ModelError("compile=True compiles the fast path: leave solver='auto'.")
+    return Compiling(time_limit=chosen.time_limit)
+
+
 def require_solver(name: Any) -> None:
     """Raise unless ``name`` is a solver's, and the extra that it needs is installed."""
     if isinstance(name, str) and name.startswith(PYOMO):

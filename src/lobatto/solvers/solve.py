@@ -38,12 +38,14 @@ class Solver:
         self.problem = problem
         chosen = solver if isinstance(solver, choice.Solver) else choice.Solver(solver)
         self._name, self._options = chosen.name, chosen.options
-        self._order = _order(problem, chosen.name)
+        self._order = _order(problem, chosen)
         self._time_limit = chosen.time_limit or choice.DEFAULT_TIME_LIMITS.get(
             self._order[0], math.inf
         )
         self._backends: dict[str, Backend] = {}
         self._evaluator: Evaluator | None = None
+        if self._order[0] == "compiled":  # now, so that no step waits for the compiler
+            self._backends["compiled"] = self._backend("compiled")
 
     def solve(
         self,
@@ -101,9 +103,9 @@ class Solver:
 
     def _stats(self, name: str, iterations: int, seconds: float, given_up: str) -> dict[str, Any]:
         stats = {"solver": name, "iterations": iterations, "solve_time": seconds}
-        if isinstance(backend := self._backends[name], FastPath):
-            stats["form"] = backend.form_name
-        elif name != self._order[0]:
+        if form := getattr(self._backends[name], "form_name", None):
+            stats["form"] = form
+        if name != self._order[0]:
             stats["fallback"] = given_up
         return stats
 
@@ -111,6 +113,10 @@ class Solver:
         """The rarer ones are imported when they are wanted."""
         if name in ("fast", "ipopt"):
             return FastPath(self.problem) if name == "fast" else Ipopt(self.problem)
+        if name == "compiled":
+            from lobatto.solvers.compiled.backend import Compiled
+
+            return Compiled(self.problem)
         if name == "bonmin":
             from lobatto.solvers.bonmin import Bonmin
 
@@ -124,10 +130,15 @@ class Solver:
         return PyomoRoute(self.problem, name.removeprefix(choice.PYOMO), self._options)
 
 
-def _order(problem: Problem, name: str) -> tuple[str, ...]:
+def _order(problem: Problem, chosen: choice.Solver) -> tuple[str, ...]:
     """The backends to try, one after the other."""
+    name, compiles = chosen.name, isinstance(chosen, choice.Compiling)
     if len(problem.integer) == 0:
-        return ("fast", "ipopt") if name == "auto" else (name,)
+        return ("compiled",) * compiles + ("fast", "ipopt") if name == "auto" else (name,)
+    if compiles:
+        raise ModelError(
+            f"Compiled code cannot keep {integer_names(problem)} whole: leave compile=False."
+        )
     if "ipopt" in name or name == "pyomo:pounce":
         raise ModelError(
             f"The solver {name!r} cannot keep {integer_names(problem)} whole. "

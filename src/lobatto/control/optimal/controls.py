@@ -35,8 +35,11 @@ class Control:
         """The input's name."""
         return self.settings.name
 
-    def add_to(self, task: Transcription) -> Callable[[Problem, np.ndarray], None]:
-        """Add its terms; returns what writes their numbers into the problem and the guess."""
+    def add_to(
+        self, task: Transcription
+    ) -> tuple[np.ndarray, Callable[[Problem, np.ndarray], None]]:
+        """Add its terms. Returns its decision at each row, and what writes the terms' numbers into
+        the problem and the guess."""
         start, ramps = float(task.mesh.times[0]), task.stage.hold == "linear"
         moves = Moves(task, self.settings, free_start=self.present is None)
         at_rows = moves.at_rows.copy()
@@ -53,7 +56,7 @@ class Control:
             size = abs(self.guess).max()
             problem.nominal[moves.decisions] = np.maximum(problem.nominal[moves.decisions], size)
 
-        return write
+        return at_rows, write
 
     @property
     def _has_own_start(self) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lobatto._errors import ModelError
+from lobatto.collocation.dead_time import arrivals
 from lobatto.collocation.method import Collocation
 from lobatto.control.moves import Settings
 from lobatto.control.optimal.controls import Control
@@ -16,13 +17,16 @@ from lobatto.control.optimal.dynamic import DynamicTask
 from lobatto.control.optimal.formulation import Formulation, row_of, start_of
 from lobatto.control.optimal.request import Constant, Request
 from lobatto.control.optimal.timeline import Timeline, free_end, require_unscheduled
+from lobatto.data.delays import Past, arriving, known_past
 from lobatto.data.hold import slopes_after
 from lobatto.data.inputs import input_series, input_table
 from lobatto.data.series import Series
+from lobatto.estimation.moving_delays import moving_delays
 from lobatto.models.expressions import column
 from lobatto.models.model import Model
-from lobatto.models.values import vector
+from lobatto.models.values import Vector, vector
 from lobatto.simulation.instants import consistent_start, require_continuous_states
+from lobatto.simulation.starts import following, started
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +73,23 @@ def described(request: Request, timing: Timing, inputs: Any, warnings: list[str]
     warnings += idle_decisions(request, bool(constants))
     decided = [each.name for each in constants if each.name not in dae.states]
     warnings += moving_switches(dae, column([dae.F, form.integral.expressions]), decided)
+    by_place = {dae.inputs.index(name): each for name, each in known.items()}
+    past, dead = _past(request, series, timing, decided, bool(end or periodic))
+    delayed, shifted = arriving(past, dead, times), {}
+    for which, source in enumerate(dae.sources):
+        if dae.inputs[source] in manipulated:
+            rest = Series(past[which].times[:1], past[which].values[:1])
+            shifted[which] = float(dead[which]), rest
+            switches.append(arrivals(times, dead[which]))
+        else:
+            by_place[len(dae.inputs) + which] = delayed[which]
+    table = np.column_stack([table, *(each.at(times, timing.hold) for each in delayed)])
+    start = _start(request, times[0], table[0], [each.name for each in constants])
     task = DynamicTask(
         form,
-        Timeline.of(
-            times, {dae.inputs.index(name): each for name, each in known.items()}, switches
-        ),
+        Timeline.of(times, by_place, switches),
         timing.hold,
-        vector(model, (*dae.states, *dae.algebraics), request.variables.as_dict() | guesses),
+        vector(model, (*dae.states, *dae.algebraics), start.as_dict() | guesses),
         table,
         parameters,
         constants,
@@ -85,8 +99,38 @@ def described(request: Request, timing: Timing, inputs: Any, warnings: list[str]
             if name in manipulated
         ],
         free,
+        shifted,
     )
     return _started(task, warnings) if dae.index > 1 else task
+
+
+def _past(
+    request: Request, series: dict[str, Series], timing: Timing, decided: list[str], is_open: bool
+) -> tuple[Past, np.ndarray]:
+    """The sources of the delayed inputs, as given or guessed, and their dead times."""
+    model, dae = request.model, request.model._dae
+    if dae.delayed and (is_open or len(moving_delays(dae, decided))):
+        raise ModelError(
+            f"{dae.delayed[0]!r} is exact, which needs a fixed dead time, a fixed final time and "
+            "no periodic states. Give lb.delay a pade order."
+        )
+    past = known_past(model, series, request.present, timing.times, timing.hold)
+    return past, dae.dead_times(request.parameters.value)
+
+
+def _start(request: Request, time: float, inputs: np.ndarray, decided: list[str]) -> Vector:
+    """The start, with the states that their initial equations give."""
+    dae, unset = request.model._dae, tuple(n for n in request.unset if n not in decided)
+    if not unset:
+        return request.variables
+    if moving := following(dae, unset, decided):
+        raise ModelError(
+            f"The initial equation of {moving[0]!r} depends on what is to be decided. "
+            "Give its value in initial, or manipulate it too."
+        )
+    held = np.append(inputs[: len(dae.inputs)], inputs[len(inputs) - len(dae.delayed) :])
+    parameters = request.parameters.value
+    return started(dae, unset, request.variables, time, held, parameters, request.present)
 
 
 def _periodic_states(model: Model, periodic: Any) -> tuple[str, ...]:
@@ -119,7 +163,7 @@ def _input_table(
     given = held | series
     known = {name: each for name, each in given.items() if name not in request.manipulated}
     table = np.empty((len(times), len(names)))
-    table[:, : model._dae.nu] = input_table(model, known, times, timing.hold, warnings)
+    table[:, : len(model._dae.inputs)] = input_table(model, known, times, timing.hold, warnings)
     guesses = request.variables.as_dict()
     for values, name in zip(table.T, names, strict=True):
         if name in guesses:

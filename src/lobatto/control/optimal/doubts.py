@@ -10,7 +10,7 @@ import numpy as np
 from lobatto._names import listing
 from lobatto.control.optimal.request import Request
 from lobatto.models.dae import Dae
-from lobatto.models.expressions import column
+from lobatto.models.expressions import column, pick
 
 
 def idle_decisions(request: Request, has_other_freedom: bool) -> list[str]:
@@ -24,6 +24,7 @@ def idle_decisions(request: Request, has_other_freedom: bool) -> list[str]:
         ]
     limits = [each.residual for each in (*request.constraints, *request.at_end)]
     everything = column([dae.F, dae.g, dae.costs, request.integral, request.final, *limits])
+    everything = ca.substitute(everything, dae.expressions(dae.delayed), pick(dae.u, dae.sources))
     slopes = ca.sparsify(ca.jacobian(everything, dae.expressions(manipulated)))
     is_felt = np.diff(slopes.sparsity().colind())
     idle = [

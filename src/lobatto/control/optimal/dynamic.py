@@ -15,6 +15,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
+from lobatto.collocation.dead_time import Shifted
 from lobatto.collocation.matrices import integration_matrix
 from lobatto.collocation.mesh import Mesh
 from lobatto.collocation.method import Collocation
@@ -26,6 +27,7 @@ from lobatto.control.optimal.controls import Control
 from lobatto.control.optimal.formulation import IS_LAST, Formulation, start_of
 from lobatto.control.optimal.request import Constant
 from lobatto.control.optimal.timeline import Timeline
+from lobatto.data.series import Series
 from lobatto.models.expressions import column, pick
 from lobatto.models.instant import conditions_on
 from lobatto.models.values import Vector
@@ -39,6 +41,7 @@ class DynamicTask:
         inputs: Every input at each row; for one that is manipulated, its guess.
         parameters: Every parameter, or its guess, for the interval that begins at each row.
         free: The bounds and guess of each variable that is decided for each interval.
+        shifted: The dead time and the past of each delayed input whose source is manipulated.
     """
 
     formulation: Formulation
@@ -50,6 +53,7 @@ class DynamicTask:
     constants: list[Constant]
     controls: list[Control]
     free: list[Constant]
+    shifted: dict[int, tuple[float, Series]]
 
     def build(self, method: Collocation, mesh: Mesh) -> Problem:
         """The problem on a mesh."""
@@ -75,15 +79,20 @@ class DynamicTask:
         self.timeline.write(task)
         task.arguments[-1, task.stage.p.start + form.dae.parameters.index(IS_LAST)] = 1.0
         self._decide_constants(task)
-        writers = [control.add_to(task) for control in self.controls]
+        added = {control.name: control.add_to(task) for control in self.controls}
+        dae, shifted = form.dae, {}
+        for which, (dead, _) in self.shifted.items():
+            shifted[which] = Shifted(task, which, dead, added[dae.inputs[dae.sources[which]]][0])
         self._charge_integral(task, integral, weights)
         self._charge_rows(task)
         self._impose_along_path(task, weights)
         for i, label in enumerate(labels):
             task.limit(task.at_rows(i)[:1], 0.0, 0.0, f"{label}, at the start,", None)
         problem, guess = task.build()
-        for write in writers:
+        for _, write in added.values():
             write(problem, guess)
+        for which, (_, past) in self.shifted.items():
+            shifted[which].write(problem, self.inputs[:, dae.sources[which]], past)
         return problem, np.clip(guess, problem.low[: problem.nq], problem.high[: problem.nq])
 
     @cached_property

@@ -20,9 +20,9 @@ from lobatto.control.optimal.charges import Charge
 from lobatto.control.optimal.recast import free_variables, recast, symbols
 from lobatto.control.optimal.request import Request, rewritten
 from lobatto.control.optimal.timeline import FINAL_TIME
-from lobatto.models import structure
 from lobatto.models.dae import Dae
 from lobatto.models.expressions import column
+from lobatto.models.pace import paced
 from lobatto.models.switches import switch_times
 
 IS_LAST = "is the last element"
@@ -174,17 +174,8 @@ class _Clock:
         return ca.substitute(expressions, old, new)
 
     def equations(self) -> ca.SX:
-        """F in τ. A row M·ẋ + r becomes M·x′ + σ·r, which is less curved in σ than M·x′/σ + r."""
+        """F in τ."""
         dae = self._dae
-        if not self.parameters or dae.nx == 0:
-            return self(dae.F)
-        mass = ca.jacobian(dae.F, dae.dx)
-        rest = ca.substitute(dae.F, dae.dx, ca.SX.zeros(dae.nx))
-        scaled = ca.mtimes(self(mass), dae.dx) + self.pace * self(rest)
-        has_rates = structure.incidence(dae.F, dae.dx).getnnz(axis=1) > 0
-        plain, rows = self(dae.F), []
-        for i, is_differential in enumerate(has_rates):
-            held = {each.element_hash() for each in ca.symvar(mass[i, :])}
-            is_linear = held.isdisjoint(each.element_hash() for each in dae.dx.nonzeros())
-            rows.append(scaled[i] if is_differential and is_linear else plain[i])
-        return column(rows)
+        if not self.parameters:
+            return dae.F
+        return paced(ca.substitute(dae.F, dae.t, self._time), dae.dx, self.pace)

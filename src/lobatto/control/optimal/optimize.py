@@ -16,11 +16,14 @@ from lobatto.control.optimal.describe import Timing, described
 from lobatto.control.optimal.request import Request, manipulated_of, named
 from lobatto.control.optimal.result import Optimum
 from lobatto.control.optimal.static import solve_static
+from lobatto.data.delays import inputs_before
 from lobatto.data.hold import Hold, checked_hold
 from lobatto.data.inputs import driven_by_table
 from lobatto.data.series import rising_times
+from lobatto.models.black_box import require_equations
 from lobatto.models.model import Model, require_model
 from lobatto.models.values import parameter_values, variable_values
+from lobatto.simulation.starts import open_starts
 from lobatto.solvers.solve import SolverChoice, checked_solver
 
 
@@ -69,19 +72,18 @@ def optimize(
     """
     chosen, warnings = named(manipulated), list[str]()
     model = require_model(model, {**chosen, **(inputs if isinstance(inputs, Mapping) else {})})
-    if time is not None:
+    if time is None:
+        require_equations(model, "A problem with no time")
+    else:
         model = driven_by_table(model, inputs)
-    dae, hold, solver = model._dae, checked_hold(hold), checked_solver(solver)
+    hold, solver = checked_hold(hold), checked_solver(solver)
     request = Request(
         model,
         manipulated_of(model, chosen),
         parameter_values(model, parameters),
         variable_values(model, initial),
-        {
-            n: v
-            for n, v in model._numbers(initial, dae.signals, "initial").items()
-            if n in dae.inputs
-        },
+        inputs_before(model, initial),
+        open_starts(model, initial),
         checked_cost(model, integral),
         checked_cost(model, final),
         listed_constraints(model, constraints, "constraints", equalities=time is None),

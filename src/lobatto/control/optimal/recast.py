@@ -30,6 +30,7 @@ def recast(
     groups = [
         Group("parameter", tuple(parameters), True, column(parameters.values())),
         Group("input", tuple(inputs), True, column(inputs.values())),
+        Group("delayed", dae.delayed, True, dae.expressions(dae.delayed)),
         Group("variable", tuple(variables), True, dae.expressions(variables), rates),
     ]
     equations, inequalities, outputs = rows
@@ -38,7 +39,11 @@ def recast(
         for residual, kind in ((equations, "equation"), (inequalities, "inequality"))
     ]
     derived = Dae(
-        dae.name, dae.t, [*groups, Group("output", dae.outputs, True, outputs)], statements
+        dae.name,
+        dae.t,
+        [*groups, Group("output", dae.outputs, True, outputs)],
+        statements + dae.links,
+        dae.box,
     )
     derived.equation_labels, derived.inequality_labels = dae.equation_labels, dae.inequality_labels
     return derived

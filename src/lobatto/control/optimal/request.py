@@ -28,6 +28,7 @@ class Request:
         manipulated: What may be changed; an MV in manual is not among them.
         variables: The initial states and the guesses.
         present: The value that some inputs had before the start.
+        unset: The states that are left to their initial equations.
     """
 
     model: Model
@@ -35,6 +36,7 @@ class Request:
     parameters: Vector
     variables: Vector
     present: dict[str, float]
+    unset: tuple[str, ...]
     integral: ca.SX
     final: ca.SX
     constraints: list[Constraint]

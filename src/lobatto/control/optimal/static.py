@@ -32,7 +32,7 @@ from lobatto.control.optimal.result import Optimum, model_at
 from lobatto.control.optimal.saddles import moved_inside, objective, off_saddle
 from lobatto.data.inputs import input_table
 from lobatto.data.series import Series
-from lobatto.models.expressions import column
+from lobatto.models.expressions import column, pick
 from lobatto.models.values import Vector, vector
 from lobatto.simulation.refinement import Solved
 from lobatto.solvers.diagnosis import NAN_REMEDY, Finding
@@ -175,4 +175,6 @@ class _StaticTask:
         dae = self._dae
         values = np.concatenate([np.zeros(1 + dae.nx), list(self._known.values())])
         known = column([dae.t, dae.dx, dae.expressions(self._known)])
+        delayed = dae.expressions(dae.delayed)
+        expressions = ca.substitute(expressions, delayed, pick(dae.u, dae.sources))
         return ca.densify(ca.substitute(expressions, known, ca.SX(ca.DM(values))))

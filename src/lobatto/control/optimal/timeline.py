@@ -73,12 +73,7 @@ class Timeline:
 
     def mesh(self, elements: int) -> Mesh:
         """The mesh with so many ``elements`` between one row or break and the next."""
-        times, ends = self.times, np.union1d(self.times, self.breaks)[1:]
-        row = np.searchsorted(times, ends)
-        end = (ends - times[row - 1]) / (times[row] - times[row - 1])
-        begin = np.where(np.diff(row, prepend=0) > 0, 0.0, np.roll(end, 1))
-        mesh = Mesh.over([times])[:1].followed_by(Mesh(times, row, begin, end))
-        return mesh.split(np.full(len(mesh), elements))[0]
+        return Mesh.broken(self.times, self.breaks, elements)
 
     def first_mesh(self) -> Mesh:
         """A mesh to refine. Few rows get several elements each, lest the first solve go astray."""

@@ -1,0 +1,129 @@
+"""Dead time.
+
+A delayed input is a further input of the DAE, whose values each task finds by shifting the given
+ones, so it is exact. Anything else is a Padé form. With the signal's past along r ∈ [0, 1] as
+Σ mⱼ·Pⱼ(2r − 1), j = 0 … n, in Legendre polynomials,
+
+    θ·ṁᵢ = −2·(2i + 1)·(mᵢ₊₁ + mᵢ₊₃ + …),  i < n,      Σ (−1)ʲ·mⱼ = signal,      delayed = Σ mⱼ
+
+is the Padé form of order n. Unlike the companion form it stays well scaled as n grows.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import casadi as ca
+
+from lobatto._checks import number, whole_number
+from lobatto._errors import ModelError
+from lobatto._results import announced
+from lobatto.models.expressions import Expression, Lag, Scope, apply, as_expression, brief, column
+
+MOST_PADE = 40
+_USUAL_PADE = 10
+
+
+def delay(signal: Any, dead_time: Any, *, pade: int | None = None) -> Any:
+    """What ``signal`` was ``dead_time`` ago. Before the start, it is taken to have been at rest.
+
+    Args:
+        signal: An expression. One in inputs, parameters and the time is delayed exactly.
+        dead_time: A number or an expression in parameters, which ``fit`` can estimate.
+        pade: The order of a Padé form to use instead. An expression in variables always gets one.
+    """
+    apply(ca.plus, signal, dead_time)  # they must be of one model, and of one length
+    signal, dead = as_expression(signal), as_expression(dead_time)
+    if pade is not None:
+        whole_number(pade, "The order of a Padé form", 1, MOST_PADE)
+    for each in ca.vertsplit(dead.sx):
+        _require_dead_time(each, dead.scope)
+    if (scope := signal.scope) is None:
+        return signal
+    count = max(signal.sx.numel(), dead.sx.numel())
+    pairs = zip(*(ca.vertsplit(e.sx + ca.SX.zeros(count)) for e in (signal, dead)), strict=True)
+    rows = column(_delayed(scope, sx, theta, pade) for sx, theta in pairs)
+    return Expression(rows, scope, signal.is_array or dead.is_array)
+
+
+def _require_dead_time(dead: ca.SX, scope: Scope | None) -> None:
+    if dead.is_constant() and number(float(dead), "A dead time") < 0:
+        raise ModelError(
+            f"A dead time cannot be negative, and this is {float(dead):g}. For a signal that is "
+            "known in advance, shift its data instead, or give the controller a forecast."
+        )
+    if scope is not None and _holds(
+        dead, [scope.time, *scope.variables, *scope.rates, *scope.inputs]
+    ):
+        raise ModelError(
+            f"A dead time is a number or an expression in parameters, not {brief(dead)}. "
+            "For one that varies with a flow, use several tanks in series."
+        )
+
+
+def _delayed(scope: Scope, sx: ca.SX, dead: ca.SX, order: int | None) -> ca.SX:
+    if dead.is_zero():
+        return sx
+    if order is None and _holds(sx, [*scope.variables, *scope.rates]):
+        order = _USUAL_PADE
+        announced(
+            [
+                f"Only inputs can be delayed exactly, so {brief(sx)} is delayed by a Padé form of "
+                f"order {order}, which blurs sudden changes. Give pade= to choose the order."
+            ]
+        )
+    if order is not None:
+        lag = pade_lag(scope, sx, dead, order)
+        scope.lags.append(lag)
+        return pade_form(lag)[1]
+    held = {each.element_hash() for each in ca.symvar(sx)}
+    old = [each for each in ca.vertsplit(column(scope.inputs)) if each.element_hash() in held]
+    new = [_delayed_input(scope, each, dead) for each in old]
+    return ca.substitute(sx, column([scope.time, *old]), column([scope.time - dead, *new]))
+
+
+def _delayed_input(scope: Scope, source: ca.SX, dead: ca.SX) -> ca.SX:
+    exact = [lag for lag in scope.lags if lag.rates is None]
+    for lag in exact:
+        if ca.is_equal(lag.symbols, source):
+            source, dead = lag.source, lag.dead + dead
+    for lag in exact:
+        if ca.is_equal(lag.source, source) and ca.is_equal(lag.dead, dead, 4):
+            return lag.symbols
+    name = _unused(scope, f"delay({source.name()}, {brief(dead)})")
+    scope.lags.append(Lag(name, source, dead, ca.SX.sym(name)))
+    scope.inputs.append(scope.lags[-1].symbols)
+    return scope.lags[-1].symbols
+
+
+def pade_lag(scope: Scope, source: ca.SX, dead: ca.SX, order: int) -> Lag:
+    """The new variables m₀ … mₙ₋₁."""
+    name = _unused(scope, f"pade({brief(source)}, {brief(dead)})")
+    moments, rates = (
+        column(ca.SX.sym(form.format(name, i)) for i in range(order))
+        for form in ("{}[{}]", "der({}[{}])")
+    )
+    scope.variables.append(moments)
+    scope.rates.append(rates)
+    return Lag(name, source, dead, moments, rates)
+
+
+def pade_form(lag: Lag) -> tuple[ca.SX, ca.SX]:
+    """The residuals of its equations, and the delayed signal."""
+    moments, order = ca.vertsplit(lag.symbols), lag.symbols.numel()
+    rest = lag.source - sum((-1) ** j * each for j, each in enumerate(moments))
+    moments.append((-1) ** order * rest)
+    flows = column(2 * (2 * i + 1) * sum(moments[i + 1 :: 2]) for i in range(order))
+    return lag.dead * lag.rates + flows, sum(moments)
+
+
+def _unused(scope: Scope, name: str) -> str:
+    taken, chosen = {lag.name for lag in scope.lags}, name
+    while chosen in taken:
+        chosen += "'"
+    return chosen
+
+
+def _holds(sx: ca.SX, symbols: list[ca.SX]) -> bool:
+    held = {each.element_hash() for each in ca.symvar(sx)}
+    return any(each.element_hash() in held for each in column(symbols).nonzeros())
