@@ -1,0 +1,1 @@
+"""The condensed fast path in C, for ``compile=True`` and for exported controllers."""

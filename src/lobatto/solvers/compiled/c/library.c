@@ -1,0 +1,28 @@
+/* The solver as a shared library, with a clock. */
+
+#ifdef _WIN32
+#define LB_EXPORT __declspec(dllexport)
+#else
+#define LB_EXPORT __attribute__((visibility("default")))
+#define _POSIX_C_SOURCE 199309L
+#endif
+#include <time.h>
+
+static double seconds(void) {
+#ifdef _WIN32
+    return (double)clock() / CLOCKS_PER_SEC; /* which there counts the time on the wall */
+#else
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+#endif
+}
+
+#define LB_CLOCK seconds
+#include "solver.h"
+
+LB_EXPORT size_t workspace_size(const lb_problem *problem) { return lb_workspace_size(problem); }
+
+LB_EXPORT int solve(const lb_problem *problem, void *workspace, double *point, lb_effort *effort) {
+    return lb_solve(problem, workspace, point, effort);
+}

@@ -1,0 +1,152 @@
+/* The convex problem that gives one step:
+ *
+ *     minimise   x'Hx/2 + g'x + sum of below max(0, low - a'x) + above max(0, a'x - high)
+ *
+ * Its *items* are the n variables, whose sides are hard, and then m rows: the bands, and the bounds
+ * on v that are watched. Their multipliers y make Hx + g + sum of y a zero.
+ *
+ * A decision's stiffness is what a change of its own size does to the objective. With dq = scale x,
+ * and the mean stiffness as the objective's unit, the diagonal of H is about one. */
+
+/* The piece of its cost that an item is on. */
+enum { BELOW = -2, AT_LOW, INSIDE, AT_HIGH, ABOVE };
+/* In place of the only variable that a row depends on. */
+enum { SEVERAL = -1, NONE = -2 };
+
+#define SLACK 1e-9          /* by how much an item may miss its piece */
+#define LEAST_DAMPING 1e-11 /* enough to make H definite where the objective is flat */
+#define DISTANT 1e12        /* an edge this far away is as good as none */
+
+static int is_at_edge(int piece) { return piece == AT_LOW || piece == AT_HIGH; }
+
+/* The piece that an item is on at some value, where being `near` an edge counts as being at it. */
+static int piece_at(const Work *w, int i, double value, double near) {
+    if (value >= w->high[i] - near) return value > w->high[i] + near ? ABOVE : AT_HIGH;
+    if (value <= w->low[i] + near) return value < w->low[i] - near ? BELOW : AT_LOW;
+    return INSIDE;
+}
+
+static double slope_on(const Work *w, int i, int piece) {
+    return piece == ABOVE ? w->above[i] : piece == BELOW ? -w->below[i] : 0;
+}
+
+/* Each item's value at x. */
+static void item_values(const Work *w, const double *x, double *values) {
+    copy(values, x, w->n);
+    for (int i = 0; i < w->m; i++) values[w->n + i] = dot(w->rows + i * w->ld, x, w->ld);
+}
+
+/* sum += sign * (each item's row times its entry of y) */
+static void add_items(const Work *w, double *sum, double sign, const double *y) {
+    axpy(sum, w->n, sign, y);
+    combine(sum, w->n, sign, w->m, y + w->n, 1, w->rows, w->ld);
+}
+
+/* Into `residual`: -(Hx + g + sum of y a). */
+static void find_residual(Work *w, const double *x, const double *y) {
+    for (int j = 0; j < w->ld; j++) w->residual[j] = -w->gradient[j];
+    combine(w->residual, w->n, -1, w->n, x, 1, w->hessian, w->ld);
+    add_items(w, w->residual, -1, y);
+}
+
+/* Adds the squares and the prices to g and to the lower triangle of H, and the slopes of the prices
+ * and the bands to the stiffness. */
+static void add_terms(Work *w) {
+    const lb_problem *p = w->p;
+    const int n = w->n, ld = w->ld, of_stages = p->n_stages * LB_NY;
+    smooth_slopes(w, w->constants);
+    clear(w->pull, w->n_signals), clear(w->steepness, w->n_signals);
+    for (int i = 0; i < p->n_squares; i++) w->pull[p->square_row[i]] += 2 * p->square_weight[i];
+    for (int i = 0; i < p->n_prices; i++) w->steepness[p->price_row[i]] += fabs(p->price[i]);
+    w->has_corners = 0;
+    for (int i = 0; i < p->n_bands; i++) {
+        const double weight = larger(p->band_below[i], p->band_above[i]);
+        if (weight > 0 && !isinf(weight)) w->steepness[p->band_row[i]] += weight, w->has_corners = 1;
+    }
+    add_squares(w->hessian, n, w->jacobian, of_stages, w->pull);
+    combine(w->gradient, n, 1, of_stages, w->slope, 1, w->jacobian, ld);
+    for (int r = 0; r < of_stages; r++)
+        for (int j = 0; w->steepness[r] != 0 && j < n; j++)
+            w->stiffness[j] += w->steepness[r] * fabs(w->jacobian[r * ld + j]);
+    for (int c = 0, r = of_stages; c < p->n_combinations; c++, r++)
+        for (int e = p->combination_start[c]; e < p->combination_start[c + 1]; e++) {
+            const int j = p->combination_place[e];
+            const double factor = p->combination_factor[e];
+            w->gradient[j] += w->slope[r] * factor;
+            w->stiffness[j] += w->steepness[r] * fabs(factor);
+            for (int other = p->combination_start[c]; other < p->combination_start[c + 1]; other++)
+                w->hessian[j * ld + p->combination_place[other]] +=
+                    w->pull[r] * factor * p->combination_factor[other];
+        }
+}
+
+/* H, g, the scale and the variables' bounds. */
+static void pose_objective(Work *w, const double *point) {
+    const lb_problem *p = w->p;
+    const int n = w->n, ld = w->ld;
+    double *h = w->hessian, *diagonal = w->u, total = 0;
+    clear(h, n * ld), clear(w->gradient, ld), clear(w->stiffness, ld);
+    add_terms(w);
+    for (int j = 0; j < n; j++) diagonal[j] = h[j * ld + j];
+    if (w->is_curved) add_curvature(w, point);
+    for (int j = 0; j < n; j++) {
+        const double size = w->sizes[p->order[j]];
+        const double second = diagonal[j] + fabs(h[j * ld + j] - diagonal[j]);
+        total += w->stiffness[j] = (w->stiffness[j] + second * size) * size;
+    }
+    w->unit = total != 0 ? total / n : 1;
+    for (int j = 0; j < n; j++) {
+        const int q = p->order[j];
+        const double scale = w->scale[j] = w->sizes[q] / sqrt(w->stiffness[j] / w->unit + 1e-10);
+        const double by = scale / w->unit;
+        for (int i = 0; i <= j; i++) h[i * ld + j] = h[j * ld + i] *= by * w->scale[i];
+        w->gradient[j] *= by;
+        w->low[j] = (p->low[q] - point[q]) / scale, w->high[j] = (p->high[q] - point[q]) / scale;
+        w->below[j] = w->above[j] = INFINITY;
+    }
+}
+
+/* Scales row i, which so far is row * dq + value, to a size of one. */
+static void scale_row(Work *w, int i, double value, double low, double high, double below,
+                      double above) {
+    double *row = w->rows + i * w->ld, norm, by;
+    const int item = w->n + i;
+    low -= value, high -= value;
+    /* A row that no decision moves takes its size from its value and its miss. */
+    norm = 1e-4 * (fabs(value) + larger(larger(low, -high), 0)) + 1e-100;
+    w->only[i] = NONE;
+    for (int j = 0; j < w->n; j++)
+        if (row[j] != 0) {
+            norm += fabs(row[j] *= w->scale[j]);
+            w->only[i] = w->only[i] == NONE ? j : SEVERAL;
+        }
+    w->norms[i] = norm, by = 1 / norm;
+    for (int j = 0; j < w->ld; j += LANES) *(lanes *)(row + j) *= by;
+    w->low[item] = low > -DISTANT * norm && below > 0 ? low * by : -INFINITY;
+    w->high[item] = high < DISTANT * norm && above > 0 ? high * by : INFINITY;
+    w->below[item] = below * (norm / w->unit), w->above[item] = above * (norm / w->unit);
+}
+
+static void pose_rows(Work *w, const double *point) {
+    const lb_problem *p = w->p;
+    const int ld = w->ld;
+    w->m = p->n_bands + *w->n_watched;
+    clear(w->rows, w->m * ld);
+    for (int i = 0; i < p->n_bands; i++) {
+        const int r = p->band_row[i], c = r - p->n_stages * LB_NY;
+        double *row = w->rows + i * ld;
+        if (c < 0) copy(row, w->jacobian + r * ld, ld);
+        else
+            for (int e = p->combination_start[c]; e < p->combination_start[c + 1]; e++)
+                row[p->combination_place[e]] += p->combination_factor[e];
+        scale_row(w, i, w->constants[r], p->band_low[i], p->band_high[i], p->band_below[i],
+                  p->band_above[i]);
+    }
+    for (int i = p->n_bands; i < w->m; i++) {
+        const int entry = w->watched[i - p->n_bands], k = entry / LB_MAX(LB_NV, 1);
+        const double *map = maps_of(w, k) + (entry - k * LB_NV) * LB_LD;
+        const int at = w->n + entry;
+        scale_row(w, i, reduce(w, k, map, w->rows + i * ld), p->low[at] - point[at],
+                  p->high[at] - point[at], INFINITY, INFINITY);
+    }
+}

@@ -1,0 +1,62 @@
+/* Symmetric matrices: sums of squares of rows, and Cholesky's factor. */
+
+enum { RUN = 32 }; /* rows at a time, which stay in the processor's cache */
+
+/* Adds weight * (row' row), for each of `count` rows, to the lower triangle of h. */
+static void add_squares(double *h, int n, const double *rows, int count, const double *weights) {
+    const int ld = LB_PAD(n);
+    for (int done = 0; done < count; done += RUN) {
+        const double *some = rows + done * ld;
+        const int length = LB_MIN(RUN, count - done);
+        for (int i = 0; i < n; i++) {
+            double factors[RUN];
+            int first = 0, stop = length;
+            while (first < stop && some[first * ld + i] * weights[done + first] == 0) first++;
+            while (first < stop && some[(stop - 1) * ld + i] * weights[done + stop - 1] == 0) stop--;
+            if (first == stop) continue;
+            for (int r = first; r < stop; r++) factors[r] = weights[done + r] * some[r * ld + i];
+            combine(h + i * ld, i + 1, 1, stop - first, factors + first, 1, some + first * ld, ld);
+        }
+    }
+}
+
+/* Copies the lower triangle to the upper. */
+static void mirror(double *h, int n) {
+    const int ld = LB_PAD(n);
+    for (int i = 0; i < n; i++)
+        for (int j = 0; j < i; j++) h[j * ld + i] = h[i * ld + j];
+}
+
+/* Replaces the upper triangle by U, with U'U the matrix; the inverse of U's diagonal goes in
+ * `inverse`. Returns 0 unless the matrix is definite. If `is_lenient`, a direction that is lost in
+ * rounding is left out instead. */
+static int cholesky(double *u, int n, double *inverse, int is_lenient) {
+    const int ld = LB_PAD(n);
+    for (int i = 0; i < n; i++) {
+        const int from = i / 4 * 4;
+        double *row = u + i * ld, before = row[i], by;
+        combine(row + from, ld - from, -1, i, u + i, ld, u + from, ld);
+        if (row[i] > (is_lenient ? 1e-15 * before : 0)) by = 1 / sqrt(row[i]);
+        else if (is_lenient) by = 0;
+        else return 0;
+        for (int j = from; j < ld; j += LANES) *(lanes *)(row + j) *= by;
+        for (int j = from; j <= i; j++) row[j] = 0;
+        inverse[i] = by;
+    }
+    return 1;
+}
+
+/* Replaces b, which is padded with zeros, by the solution. */
+static void cholesky_solve(const double *u, int n, const double *inverse, double *b) {
+    const int ld = LB_PAD(n);
+    for (int i = 0; i < n; i++) {
+        const int from = i / 4 * 4;
+        const double value = b[i] * inverse[i];
+        axpy(b + from, ld - from, -value, u + i * ld + from);
+        b[i] = value;
+    }
+    for (int i = n - 1; i >= 0; i--) {
+        const int from = i / 4 * 4;
+        b[i] = (b[i] - dot(u + i * ld + from, b + from, ld - from)) * inverse[i];
+    }
+}

@@ -1,0 +1,83 @@
+/* Arithmetic on rows of numbers. Matrices are stored row by row, padded to LB_PAD columns. */
+
+#include <math.h>
+#include <stddef.h>
+#include <string.h>
+
+#define LB_PAD(n) (((n) + 3) / 4 * 4)
+#define LB_MIN(a, b) ((a) < (b) ? (a) : (b))
+#define LB_MAX(a, b) ((a) > (b) ? (a) : (b))
+
+/* Four numbers at a time where the compiler can say so; otherwise one. */
+#if defined(__GNUC__) && !defined(LB_PLAIN)
+typedef double lanes __attribute__((vector_size(32), aligned(8), may_alias));
+#define LANES 4
+#else
+typedef double lanes;
+#define LANES 1
+#endif
+
+static inline double larger(double a, double b) { return a > b ? a : b; }
+static inline double smaller(double a, double b) { return a < b ? a : b; }
+static inline void clear(double *x, int n) { memset(x, 0, (size_t)n * sizeof *x); }
+static inline void copy(double *to, const double *from, int n) {
+    memcpy(to, from, (size_t)n * sizeof *to);
+}
+
+/* y += a x */
+static inline void axpy(double *y, int n, double a, const double *x) {
+    const int whole = n / LANES * LANES;
+    for (int i = 0; i < whole; i += LANES) *(lanes *)(y + i) += a * *(const lanes *)(x + i);
+    for (int i = whole; i < n; i++) y[i] += a * x[i];
+}
+
+static inline double dot(const double *x, const double *y, int n) {
+    const int whole = n / LANES * LANES;
+    lanes sums = {0};
+    double parts[LANES], sum = 0;
+    for (int i = 0; i < whole; i += LANES) sums += *(const lanes *)(x + i) * *(const lanes *)(y + i);
+    memcpy(parts, &sums, sizeof parts);
+    for (int i = 0; i < LANES; i++) sum += parts[i];
+    for (int i = whole; i < n; i++) sum += x[i] * y[i];
+    return sum;
+}
+
+static inline int all_finite(const double *x, int n) {
+    const int whole = n / LANES * LANES;
+    lanes sums = {0};
+    double parts[LANES], sum = 0;
+    for (int i = 0; i < whole; i += LANES) sums += *(const lanes *)(x + i);
+    memcpy(parts, &sums, sizeof parts);
+    for (int i = 0; i < LANES; i++) sum += parts[i];
+    for (int i = whole; i < n; i++) sum += x[i];
+    return isfinite(sum);
+}
+
+/* y += sign * (the sum of f[r * step] times row r of x), over LB_PAD(n) columns. */
+static inline void combine(double *y, int n, double sign, int count, const double *f, int step,
+                           const double *x, int ld) {
+    int j = 0;
+    n = LB_PAD(n);
+    for (; j + 4 * LANES <= n; j += 4 * LANES) {
+        lanes a = {0}, b = {0}, c = {0}, d = {0}, *out = (lanes *)(y + j);
+        for (ptrdiff_t r = 0; r < count; r++) {
+            const lanes *row = (const lanes *)(x + r * ld + j);
+            const double factor = f[r * step];
+            a += factor * row[0], b += factor * row[1], c += factor * row[2], d += factor * row[3];
+        }
+        out[0] += sign * a, out[1] += sign * b, out[2] += sign * c, out[3] += sign * d;
+    }
+    for (; j + 2 * LANES <= n; j += 2 * LANES) {
+        lanes a = {0}, b = {0}, *out = (lanes *)(y + j);
+        for (ptrdiff_t r = 0; r < count; r++) {
+            const lanes *row = (const lanes *)(x + r * ld + j);
+            a += f[r * step] * row[0], b += f[r * step] * row[1];
+        }
+        out[0] += sign * a, out[1] += sign * b;
+    }
+    for (; j < n; j += LANES) {
+        lanes a = {0};
+        for (ptrdiff_t r = 0; r < count; r++) a += f[r * step] * *(const lanes *)(x + r * ld + j);
+        *(lanes *)(y + j) += sign * a;
+    }
+}

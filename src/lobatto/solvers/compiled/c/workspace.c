@@ -1,0 +1,78 @@
+/* The solver's memory, which the caller gives it, for K stages, N decisions, C combinations and B
+ * bands. It must be all zeros at first. After that it carries the active set from solve to solve.
+ *
+ *     static LB_WORKSPACE(K, N, C, B) workspace;     or     calloc(1, lb_workspace_size(problem)) */
+
+#define LB_WATCHED(K, N) LB_MIN((K) * LB_NV, 4 * (N) + 32) /* bounds on v in one step */
+#define LB_ACTIVE(N, M) LB_MIN(M, 3 * (N))                 /* rows at an edge in one system */
+
+/* With L for the padded N, X and R for the lengths of X and r, M for the most rows of the convex
+ * problem, and E for the most equations in its linear system. */
+#define LB_REALS(A, K, N, B, L, X, R, M, E)                                                       \
+    A(outputs, K * LB_OUTPUT) A(signals, R) A(sizes, X) A(magnitudes, LB_HEIGHT)                  \
+    A(maps, K * LB_HEIGHT * LB_LD) A(z, K * LB_NX * L) A(offsets, K * LB_NX)                      \
+    A(jacobian, K * LB_NY * L) A(constants, R) A(pull, R) A(slope, R) A(steepness, R)             \
+    A(weights, K * LB_HEIGHT) A(second, LB_SECOND) A(along, (LB_NV + 2 * LB_WIDTH) * LB_LD)       \
+    A(bent, LB_WIDTH * L) A(hessian, N * L) A(gradient, L) A(scale, L) A(stiffness, L)            \
+    A(factor, N * L) A(basis, N * L) A(spare, N * L) A(inverse, L) A(u, L) A(v, L) A(residual, L) \
+    A(rows, M * L) A(norms, M) A(low, N + M) A(high, N + M) A(below, N + M) A(above, N + M)       \
+    A(x, L) A(y, N + M) A(values, N + M) A(system, E * E) A(right, E)                             \
+    A(inner_x, L) A(inner_y, N + M) A(dx, L) A(row_weights, N + M) A(row_work, N + M)             \
+    A(sides, 2 * (N + M) * LB_SIDE) A(change, X) A(expected, R) A(trial, X)                       \
+    A(origin, X) A(first_change, X) A(misses, K * LB_NV + B) A(origin_misses, K * LB_NV + B)      \
+    A(penalty, K * LB_NV + B) A(least_penalty, K * LB_NV)
+#define LB_INTEGERS(A, K, N, B, L, X, R, M, E)                                                    \
+    A(n_watched, 1) A(watched, M - B) A(is_watched, K * LB_NV) A(pieces, N + M)                   \
+    A(last_pieces, N + M) A(only, M) A(fixed_by, N) A(kept, E) A(reach, E) A(stop, E) A(pivot, E) \
+    A(side_of, 2 * (N + M))
+#define LB_SIDE 10 /* numbers for each side of a row, in the interior-point method */
+
+#define LB_WITH_ROWS(LIST, A, K, N, C, B, M) \
+    LIST(A, K, N, B, LB_PAD(N), (N + K * LB_NV), (K * LB_NY + C), M, (N + LB_ACTIVE(N, M)))
+#define LB_EACH(LIST, A, K, N, C, B) \
+    LB_WITH_ROWS(LIST, A, (K), (N), (C), (B), ((B) + LB_WATCHED(K, N)))
+#define LB_ADD(name, length) +(length)
+#define LB_WORKSPACE(K, N, C, B)                                 \
+    struct {                                                     \
+        lb_scratch scratch;                                      \
+        double reals[1 LB_EACH(LB_REALS, LB_ADD, K, N, C, B)];   \
+        int integers[1 LB_EACH(LB_INTEGERS, LB_ADD, K, N, C, B)]; \
+    }
+
+#define LB_REAL(name, length) double *name;
+#define LB_INTEGER(name, length) int *name;
+typedef struct {
+    const lb_problem *p;
+    lb_scratch *scratch;
+    int n, ld, n_point, n_signals; /* decisions, that padded, and the lengths of X and r */
+    int m, most_watched, most_equations;
+    int is_linear, is_curved, has_corners, is_first;
+    double unit; /* of the objective, in the convex problem */
+    LB_EACH(LB_REALS, LB_REAL, 0, 0, 0, 0)
+    LB_EACH(LB_INTEGERS, LB_INTEGER, 0, 0, 0, 0)
+} Work;
+
+/* In bytes. */
+static inline size_t lb_workspace_size(const lb_problem *p) {
+    const size_t k = (size_t)p->n_stages, n = (size_t)p->n_decisions;
+    const size_t c = (size_t)p->n_combinations, b = (size_t)p->n_bands;
+    return sizeof(lb_scratch) + sizeof(double) * (1 LB_EACH(LB_REALS, LB_ADD, k, n, c, b)) +
+           sizeof(int) * (1 LB_EACH(LB_INTEGERS, LB_ADD, k, n, c, b));
+}
+
+#define LB_TAKE_REALS(name, length) w->name = reals, reals += (length);
+#define LB_TAKE_INTEGERS(name, length) w->name = integers, integers += (length);
+static void lay_out(Work *w, const lb_problem *p, void *workspace) {
+    const int k = p->n_stages, n = p->n_decisions, c = p->n_combinations, b = p->n_bands;
+    double *reals = (double *)((lb_scratch *)workspace + 1);
+    int *integers;
+    memset(w, 0, sizeof *w);
+    w->p = p, w->scratch = (lb_scratch *)workspace;
+    w->n = n, w->ld = LB_PAD(n), w->n_point = n + k * LB_NV, w->n_signals = k * LB_NY + c;
+    w->most_watched = LB_WATCHED(k, n);
+    w->most_equations = n + LB_ACTIVE(n, b + w->most_watched);
+    w->is_linear = kernels[0].is_linear && kernels[1].is_linear;
+    LB_EACH(LB_REALS, LB_TAKE_REALS, k, n, c, b)
+    integers = (int *)(reals + 1);
+    LB_EACH(LB_INTEGERS, LB_TAKE_INTEGERS, k, n, c, b)
+}
