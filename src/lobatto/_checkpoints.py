@@ -99,16 +99,28 @@ def model_fingerprint(model: Model) -> str:
 
     def digest() -> str:
         rows = ca.vertcat(dae.F, dae.g, dae.y, dae.costs)
-        compared = _comparisons(dae.function("rows", [rows]))
-        symbols = ca.vertcat(*dae.symbols)
+        symbols, boxes = ca.vertcat(*dae.symbols), list[str]()
+        if model._source == "fmu":
+            rows, symbols, boxes = _without_calls(model, rows, symbols)
+        compared = _comparisons(ca.Function("rows", [symbols], [rows]))
         probe = ca.Function("probe", [symbols], [ca.densify(ca.vertcat(rows, *compared))])
         values = _rounded(probe.map(_PROBES)(_points(symbols.numel())).full())
-        names = [dae.states, dae.algebraics, dae.outputs, dae.inputs, dae.parameters]
+        names = [dae.states, dae.algebraics, dae.outputs, dae.inputs, dae.parameters, *boxes]
         own, others = values[: rows.numel()], sorted({r.tobytes() for r in values[rows.numel() :]})
         parts = [json.dumps(names).encode(), own.tobytes(), *others]
         return hashlib.sha256(b"".join(parts)).hexdigest()
 
     return dae.cached("fingerprint", digest)
+
+
+def _without_calls(model: Model, rows: ca.SX, symbols: ca.SX) -> tuple[ca.SX, ca.SX, list[str]]:
+    """An FMU is known by its file: it need not survive being asked about arbitrary points."""
+    from lobatto.models.calls import Detached
+
+    apart = Detached.of(ca.Function("rows", [symbols], [rows]))
+    taken, boxes = apart.rest.sx_in(), [*apart.calls, *filter(None, [model._box])]
+    identities = [getattr(each, "identity", "") for each in boxes]
+    return ca.vcat(apart.rest.call(taken)), ca.vcat(taken), identities
 
 
 def _comparisons(function: ca.Function) -> list[ca.SX]:

@@ -8,6 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from lobatto.models import opaque
+from lobatto.models.calls import Expansion
 from lobatto.models.expressions import pick
 
 _DENSE = 50  # entries in both a row and a column of a Jacobian
@@ -32,7 +34,8 @@ class Kernel:
     @cached_property
     def derivatives(self) -> ca.Function:
         """The nonzeros of the Jacobian of (G, Y), and then (G, Y)."""
-        packed = ca.vertcat(ca.vec(self._jacobian.nz[:]), self.rows)
+        jacobian, rows = self._linearised
+        packed = ca.vertcat(ca.vec(jacobian.nz[:]), rows)
         return ca.Function("derivatives", [self.arguments], [packed], _options(packed))
 
     @cached_property
@@ -59,21 +62,40 @@ class Kernel:
         return not any(symbol.element_hash() in unknowns for symbol in ca.symvar(self._jacobian))
 
     @cached_property
+    def is_opaque(self) -> bool:
+        """Whether it calls a function that has no expression, as an FMU's equations are."""
+        return opaque.any_exist() and opaque.has_calls(self.values)
+
+    @property
     def _jacobian(self) -> ca.SX:
-        pattern = ca.jacobian_sparsity(self.rows, self._unknowns)
+        return self._linearised[0]
+
+    @cached_property
+    def _linearised(self) -> tuple[ca.SX, ca.SX]:
+        if not self.is_opaque:
+            return self._jacobian_of(self.rows), self.rows
+        expansion = Expansion(self.values, self.arguments, self._unknowns, 1)
+        return expansion.exact(self._jacobian_of(expansion.rows)), expansion.exact(expansion.rows)
+
+    def _jacobian_of(self, rows: ca.SX) -> ca.SX:
+        pattern = ca.jacobian_sparsity(rows, self._unknowns)
         longest = [
             np.diff(starts).max(initial=0) for starts in (pattern.colind(), pattern.T.colind())
         ]
         if min(longest) < _DENSE:
-            return ca.jacobian(self.rows, self._unknowns)
+            return ca.jacobian(rows, self._unknowns)
         # CasADi would sweep the whole graph once for each of many colours; a row's own is small.
-        rows = [ca.gradient(row, self._unknowns).T for row in ca.vertsplit(self.rows)]
-        return ca.project(ca.vcat(rows), pattern)
+        gradients = [ca.gradient(row, self._unknowns).T for row in ca.vertsplit(rows)]
+        return ca.project(ca.vcat(gradients), pattern)
 
     @cached_property
     def _hessian(self) -> tuple[ca.SX, ca.SX]:
         weights = ca.SX.sym("weights", self.rows.numel())
-        return weights, ca.hessian(ca.dot(weights, self.rows), self._unknowns)[0]
+        if not self.is_opaque:
+            return weights, ca.hessian(ca.dot(weights, self.rows), self._unknowns)[0]
+        expansion = Expansion(self.values, self.arguments, self._unknowns, 2)
+        hessian = ca.hessian(ca.dot(weights, expansion.rows), self._unknowns)[0]
+        return weights, expansion.exact(hessian)
 
 
 class Batch:
@@ -91,6 +113,8 @@ class Batch:
         self.output = np.zeros((size, function.nnz_out(0)))
         self._mapped = function.map(size)
         self._buffer, self.run = self._mapped.buffer()
+        if opaque.has_calls(function):
+            self.run = opaque.raising(self.run)
         for i, array in enumerate(self.inputs):
             if array.size:
                 self._buffer.set_arg(i, array.data)

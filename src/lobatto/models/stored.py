@@ -27,6 +27,11 @@ _CODES = {name: getattr(ca, f"OP_{name.upper()}") for name in _ARITY}
 
 def stored_model(model: Model) -> dict[str, Any]:
     """What ``restored_model`` takes."""
+    if model._source == "fmu":
+        raise ModelError(
+            f"The model {model.name!r} is an FMU, whose equations cannot be saved. Keep the values "
+            "that you need, and give them to the FMU again: lb.load(path).copy(values)."
+        )
     name, signals, groups, statements, serialized = model.__getstate__()
     function, names = ca.Function.deserialize(serialized), {code: n for n, code in _CODES.items()}
     steps: list[list[Any]] = []

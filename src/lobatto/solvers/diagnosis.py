@@ -12,6 +12,7 @@ from lobatto._errors import Reason, SolveError
 from lobatto._names import listing
 from lobatto.collocation.problem import Problem
 from lobatto.collocation.stage import RATE
+from lobatto.models import opaque
 from lobatto.solvers.evaluation import Evaluator
 from lobatto.solvers.ipopt import Ipopt
 from lobatto.solvers.outcome import Effort, Outcome
@@ -34,6 +35,9 @@ class Finding:
         """The error that reports this, with a last iterate."""
         when = "" if self.time is None else f" at t = {self.time:g}"
         text = self.sentence.replace("{when}", when).replace("{item}", self.item or "")
+        opaque.raise_pending()
+        if (words := opaque.last_words()) and self.reason in ("nan", "not_converged"):
+            text = f"{text.replace(NAN_REMEDY, '').strip()} {words}"
         return SolveError(
             f"{_HEADINGS[self.reason]}: {text}",
             self.reason,

@@ -11,6 +11,7 @@ import numpy as np
 from lobatto._errors import Reason
 from lobatto._progress import report
 from lobatto.collocation.problem import Problem
+from lobatto.models import opaque
 from lobatto.solvers.evaluation import Evaluator
 from lobatto.solvers.outcome import Effort, Outcome
 from lobatto.solvers.scaled_nlp import ScaledNlp
@@ -83,6 +84,7 @@ class Ipopt:
             self._evaluator.run(point)
             numbers, sizes = self._nlp.numbers(point, self._evaluator)
             found = self._solver(**numbers)
+        opaque.raise_pending()
         stats = self._solver.stats()
         status = stats["return_status"]
         if status == "NonIpopt_Exception_Thrown":  # how CasADi reports Ctrl-C

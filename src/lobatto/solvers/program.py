@@ -241,6 +241,11 @@ def _padding(problem: Problem) -> np.ndarray:
 
 def _tape(kernel: Kernel) -> list[tuple[str, int, Any, Any]]:
     """The kernel's instructions: an operation, where its result goes, and its operands."""
+    if kernel.is_opaque:
+        raise ModelError(
+            "APOPT and Pyomo need a model's equations as text, and an FMU does not show them. "
+            "Use solver='auto' or 'ipopt'."
+        )
     if kernel not in _tapes:
         function, tape = kernel.values, list[tuple[str, int, Any, Any]]()
         for k in range(function.n_instructions()):

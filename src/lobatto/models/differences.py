@@ -1,0 +1,104 @@
+"""Derivatives of a function y = f(w) that can only be evaluated.
+
+    ∂f/∂wⱼ ≈ (f(w + h·eⱼ) − f(w − h·eⱼ)) / 2h
+    ∂²f/∂wᵢ∂wⱼ ≈ (f(w + h·eᵢ + h·eⱼ) − f(w + h·eᵢ) − f(w + h·eⱼ) + f(w)) / h²
+
+No step crosses a bound. Columns that share no row are stepped together.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+Function = Callable[[np.ndarray], np.ndarray]
+_SMALLEST = 0.05  # the share of its usual size below which an argument's step shrinks no more
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """The bounds and usual sizes of w, and the relative ``precision`` of f."""
+
+    low: np.ndarray
+    high: np.ndarray
+    nominal: np.ndarray
+    precision: float = 2.2e-16
+
+    def sizes(self, w: np.ndarray) -> np.ndarray:
+        """What steps from ``w`` are in proportion to."""
+        return np.maximum(abs(w), _SMALLEST * self.nominal)
+
+    def near(self, w: np.ndarray, share: float, seed: int) -> np.ndarray:
+        """A point within the bounds that is off ``w`` by up to a share of each size."""
+        random = np.random.default_rng(seed)
+        step = share * np.minimum(np.maximum(abs(w), self.nominal), self.high - self.low)
+        step *= random.uniform(0.5, 1.0, len(w)) * random.choice([-1, 1], len(w))
+        is_inside = (self.low < w + step) & (w + step < self.high)
+        return np.clip(np.where(is_inside, w + step, w - step), self.low, self.high)
+
+
+class Columns:
+    """Some columns of a Jacobian with this ``pattern``, and its nonzeros in them.
+
+    Attributes:
+        rows, columns: Those of each nonzero, column by column.
+        groups: The columns that can be stepped at once; ``group`` is that of each nonzero.
+    """
+
+    def __init__(self, pattern: np.ndarray, chosen: Sequence[int]) -> None:
+        members: list[list[int]] = []
+        taken: list[np.ndarray] = []
+        group = np.zeros(pattern.shape[1], dtype=int)
+        for j in (j for j in chosen if pattern[:, j].any()):
+            free = (k for k, rows in enumerate(taken) if not (rows & pattern[:, j]).any())
+            group[j] = k = next(free, len(taken))
+            if k == len(taken):
+                members.append([])
+                taken.append(np.zeros(len(pattern), dtype=bool))
+            members[k].append(j)
+            taken[k] |= pattern[:, j]
+        places, self.rows = np.nonzero(pattern[:, list(chosen)].T)
+        self.columns = np.array(chosen, dtype=int)[places]
+        self.groups, self.group = [np.array(each) for each in members], group[self.columns]
+        self.masks = np.zeros((len(members), pattern.shape[1]), dtype=bool)
+        self.masks[self.group, self.columns] = True
+
+
+def slopes(f: Function, w: np.ndarray, wanted: Columns, domain: Domain) -> np.ndarray:
+    """The nonzeros. Where f fails on one side, they are from the other."""
+    if not wanted.groups:
+        return np.zeros(0)
+    step = domain.precision ** (1 / 3) * domain.sizes(w)
+    up, down = w + step, w - step
+    is_high, is_low = up > domain.high, down < domain.low
+    up, down = np.where(is_high & ~is_low, w, up), np.where(is_low & ~is_high, w, down)
+    at, columns = (wanted.group, wanted.rows), wanted.columns
+    above = np.array([f(point) for point in np.where(wanted.masks, up, w)])[at]
+    below = np.array([f(point) for point in np.where(wanted.masks, down, w)])[at]
+    with np.errstate(all="ignore"):
+        found = (above - below) / (up - down)[columns]
+        if not np.isfinite(found).all():
+            here = f(w)[wanted.rows]
+            for side, ends in ((above, up), (below, down)):
+                found = np.where(np.isfinite(found), found, (side - here) / (ends - w)[columns])
+    return found
+
+
+def curvatures(
+    f: Function, w: np.ndarray, pairs: Sequence[tuple[int, int]], domain: Domain
+) -> np.ndarray:
+    """A row for each pair (i, j). They only speed a solver, so any that fails is zero."""
+    step = 10 * domain.precision ** (1 / 3) * np.maximum(abs(w), domain.nominal / 2)
+    step = np.where(w + 2 * step > domain.high, -step, step)
+    moves = {j: np.where(np.arange(len(w)) == j, step, 0.0) for pair in pairs for j in pair}
+    here, single = f(w), {j: f(w + move) for j, move in moves.items()}
+    with np.errstate(all="ignore"):
+        found = np.array(
+            [
+                (f(w + moves[i] + moves[j]) - single[i] - single[j] + here) / (step[i] * step[j])
+                for i, j in pairs
+            ]
+        )
+    return np.where(np.isfinite(found), found, 0.0)

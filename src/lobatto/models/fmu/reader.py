@@ -1,0 +1,33 @@
+"""An FMU as a model."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from lobatto._errors import ModelError, SolveError
+from lobatto._names import require_known
+from lobatto._results import announced
+from lobatto.models.fmu.cosimulation import cosimulation_model
+from lobatto.models.fmu.description import COSIMULATION, EXCHANGE
+from lobatto.models.fmu.equations import exchange_model
+from lobatto.models.fmu.unit import opened
+from lobatto.models.model import Model
+
+
+def read_fmu(path: Path, interface: str | None = None) -> Model:
+    """The model of the FMU at ``path``; by model exchange if it has that and no other is asked."""
+    builders = {EXCHANGE: exchange_model, COSIMULATION: cosimulation_model}
+    if interface is not None:
+        require_known(interface, builders, "interface")
+    unit, warnings = opened(Path(path)), list[str]()
+    offered = list(unit.description.interfaces)
+    if (interface := interface or offered[0]) not in offered:
+        raise ModelError(
+            f"The FMU {path} has only the interface {offered[0]!r}, not {interface!r}."
+        )
+    try:
+        model = builders[interface](unit, warnings)
+    except SolveError as error:
+        raise ModelError(f"{path} does not start with its own values. {error}") from error
+    announced(warnings)
+    return model

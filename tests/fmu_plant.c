@@ -1,0 +1,228 @@
+/* An FMU of FMI 2 or 3, for both interfaces, around the equations in plant.h (see fmus.py).
+ * It is strict: a call in the wrong mode is an error, as it may be in any exporter's FMU. */
+#include <math.h>
+#include <stdbool.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#include "plant.h"
+
+enum { NEW = 1, STARTING = 2, EVENT = 4, CONTINUOUS = 8, STEPPING = 16, OVER = 32 };
+
+#if VERSION == 2
+#define API(name) fmi2##name
+#define STATE(verb) fmi2##verb##FMUstate
+#define AND_COUNT
+typedef int Flag;
+typedef void (*Logger)(void *, const char *, int, const char *, const char *, ...);
+#else
+#define API(name) fmi3##name
+#define STATE(verb) fmi3##verb##FMUState
+#define AND_COUNT , size_t count
+typedef bool Flag;
+typedef void (*Logger)(void *, int, const char *, const char *);
+#endif
+
+typedef struct {
+    double v[COUNT], t, next;
+    int mode, is_stepped, is_reset;
+    Logger log;
+} Plant;
+
+static int refuse(Plant *m, const char *why) {
+#if VERSION == 2
+    m->log(NULL, "plant", 3, "error", "%s", why);
+#else
+    m->log(NULL, 3, "error", why);
+#endif
+    m->mode = OVER;
+    return 3;
+}
+
+#define ONLY(modes) if (!(m->mode & (modes))) return refuse(m, __func__)
+#define REQUIRE(condition, why) if (!(condition)) return refuse(m, why)
+#define SEEN double *v = m->v, t = m->t
+
+static int initialise(Plant *m) { SEEN; INITIAL; return 0; }
+static int evaluate(Plant *m) { SEEN; EQUATIONS; return 0; }
+static int accept(Plant *m) { SEEN; ACCEPTED; return 0; }
+static int update(Plant *m) { SEEN; EVENTS; return 0; }
+
+int API(Reset)(Plant *m) {
+    memcpy(m->v, start, sizeof start);
+    m->mode = NEW, m->next = INFINITY, m->is_reset = 0;
+    return 0;
+}
+
+static Plant *created(int is_stepped, Logger log) {
+    Plant *m = calloc(1, sizeof *m);
+    m->is_stepped = is_stepped, m->log = log;
+    API(Reset)(m);
+    return m;
+}
+
+void API(FreeInstance)(Plant *m) { free(m); }
+int API(Terminate)(Plant *m) { m->mode = OVER; return 0; }
+int API(EnterEventMode)(Plant *m) { ONLY(CONTINUOUS | EVENT); m->mode = EVENT; return 0; }
+int API(EnterContinuousTimeMode)(Plant *m) { ONLY(EVENT); m->mode = CONTINUOUS; return 0; }
+int API(SetTime)(Plant *m, double t) { ONLY(CONTINUOUS | EVENT); m->t = t; return 0; }
+
+int API(ExitInitializationMode)(Plant *m) {
+    ONLY(STARTING);
+    m->mode = m->is_stepped ? STEPPING : EVENT;
+    return initialise(m) || update(m) ? 3 : 0;
+}
+
+int API(SetContinuousStates)(Plant *m, const double *x, size_t n) {
+    ONLY(CONTINUOUS);
+    memcpy(m->v, x, n * sizeof *x);
+    return 0;
+}
+
+int API(GetContinuousStates)(Plant *m, double *x, size_t n) {
+    memcpy(x, m->v, n * sizeof *x);
+    return 0;
+}
+
+int API(GetEventIndicators)(Plant *m, double *z, size_t n) {
+    if (evaluate(m)) return 3;
+    memcpy(z, m->v + COUNT - n, n * sizeof *z);
+    return 0;
+}
+
+static int rates(Plant *m, double *dx, size_t n) {
+    if (evaluate(m)) return 3;
+    memcpy(dx, m->v + STATES, n * sizeof *dx);
+    return 0;
+}
+
+int API(CompletedIntegratorStep)(Plant *m, Flag forward, Flag *event, Flag *over) {
+    ONLY(CONTINUOUS);
+    *event = *over = 0;
+    return accept(m);
+}
+
+#define ACCESS(Name, Type)                                                              \
+    int API(Get##Name)(Plant *m, const unsigned *r, size_t n, Type *values AND_COUNT) { \
+        ONLY(~(NEW | OVER));                                                            \
+        if (evaluate(m)) return 3;                                                      \
+        for (size_t i = 0; i < n; i++) values[i] = m->v[r[i]];                          \
+        return 0;                                                                       \
+    }                                                                                   \
+    int API(Set##Name)(Plant *m, const unsigned *r, size_t n, Type *values AND_COUNT) { \
+        for (size_t i = 0; i < n; i++) {                                                \
+            ONLY(settable[r[i]]);                                                       \
+            m->v[r[i]] = values[i];                                                     \
+        }                                                                               \
+        return 0;                                                                       \
+    }
+
+ACCESS(Boolean, Flag)
+
+static int directional(Plant *m, const unsigned *of, size_t n_of, const unsigned *by, size_t n_by,
+                       const double *seed, double *found) {
+    Plant up = *m, down = *m;
+    for (size_t j = 0; j < n_by; j++) up.v[by[j]] += 1e-6 * seed[j], down.v[by[j]] -= 1e-6 * seed[j];
+    if (evaluate(&up) || evaluate(&down)) return 3;
+    for (size_t i = 0; i < n_of; i++) found[i] = SLOPE * (up.v[of[i]] - down.v[of[i]]) / 2e-6;
+    return 0;
+}
+
+/* The classical Runge-Kutta method, in steps of 0.01 at most. */
+static int step(Plant *m, double from, double length) {
+    ONLY(STEPPING);
+    REQUIRE(fabs(from - m->t) < 1e-9 * (1 + fabs(from)), "a step does not begin at the present");
+    int count = ceil(length / 0.01 - 1e-9);
+    for (int k = 0; k < count; k++) {
+        double h = length / count, x[STATES], slope[4][STATES], shares[] = {0, 0.5, 0.5, 1};
+        if (evaluate(m) || update(m)) return 3;
+        memcpy(x, m->v, sizeof x);
+        for (int s = 0; s < 4; s++) {
+            m->t = from + (k + shares[s]) * h;
+            for (int i = 0; s && i < STATES; i++) m->v[i] = x[i] + shares[s] * h * slope[s - 1][i];
+            if (rates(m, slope[s], STATES)) return 3;
+        }
+        for (int i = 0; i < STATES; i++)
+            m->v[i] = x[i] + h * (slope[0][i] + 2 * slope[1][i] + 2 * slope[2][i] + slope[3][i]) / 6;
+        if (accept(m)) return 3;
+    }
+    return 0;
+}
+
+int STATE(Get)(Plant *m, Plant **saved) { *(*saved = malloc(sizeof *m)) = *m; return 0; }
+int STATE(Set)(Plant *m, Plant *saved) { *m = *saved; return 0; }
+int STATE(Free)(Plant *m, Plant **saved) { free(*saved); *saved = NULL; return 0; }
+
+#if VERSION == 2
+ACCESS(Real, double)
+ACCESS(Integer, int)
+
+Plant *fmi2Instantiate(const char *name, int kind, const char *token, const char *place,
+                       Logger *callbacks, int visible, int logging) {
+    return created(kind, callbacks[0]);
+}
+
+int fmi2SetupExperiment(Plant *m, int a, double b, double t, int c, double d) { m->t = t; return 0; }
+int fmi2EnterInitializationMode(Plant *m) { ONLY(NEW); m->mode = STARTING; return 0; }
+int fmi2GetDerivatives(Plant *m, double *dx, size_t n) { return rates(m, dx, n); }
+int fmi2DoStep(Plant *m, double from, double length, int forward) { return step(m, from, length); }
+
+typedef struct { int again, over, nominals, values, has_next; double next; } EventInfo;
+
+int fmi2NewDiscreteStates(Plant *m, EventInfo *info) {
+    ONLY(EVENT);
+    m->is_reset = 0;
+    if (evaluate(m) || update(m)) return 3;
+    *info = (EventInfo){0, 0, 0, m->is_reset, m->next < INFINITY, m->next};
+    return 0;
+}
+
+int fmi2GetDirectionalDerivative(Plant *m, unsigned *of, size_t n_of, unsigned *by, size_t n_by,
+                                 double *seed, double *found) {
+    return directional(m, of, n_of, by, n_by, seed, found);
+}
+#else
+ACCESS(Float64, double)
+ACCESS(Int32, int)
+
+Plant *fmi3InstantiateModelExchange(const char *name, const char *token, const char *place,
+                                    bool visible, bool logging, void *own, Logger log) {
+    return created(0, log);
+}
+
+Plant *fmi3InstantiateCoSimulation(const char *name, const char *token, const char *place,
+                                   bool visible, bool logging, bool events, bool early, void *wanted,
+                                   size_t count, void *own, Logger log, void *between) {
+    return created(1, log);
+}
+
+int fmi3EnterInitializationMode(Plant *m, bool a, double b, double t, bool c, double d) {
+    ONLY(NEW);
+    m->t = t, m->mode = STARTING;
+    return 0;
+}
+
+int fmi3GetContinuousStateDerivatives(Plant *m, double *dx, size_t n) { return rates(m, dx, n); }
+
+int fmi3DoStep(Plant *m, double from, double length, bool forward, bool *event, bool *over,
+               bool *early, double *reached) {
+    *event = *over = *early = false, *reached = from + length;
+    return step(m, from, length);
+}
+
+int fmi3UpdateDiscreteStates(Plant *m, bool *again, bool *over, bool *nominals, bool *values,
+                             bool *has_next, double *next) {
+    ONLY(EVENT);
+    m->is_reset = 0;
+    if (evaluate(m) || update(m)) return 3;
+    *again = *over = *nominals = false, *values = m->is_reset;
+    *has_next = m->next < INFINITY, *next = m->next;
+    return 0;
+}
+
+int fmi3GetDirectionalDerivative(Plant *m, unsigned *of, size_t n_of, unsigned *by, size_t n_by,
+                                 double *seed, size_t n_seed, double *found, size_t n_found) {
+    return directional(m, of, n_of, by, n_by, seed, found);
+}
+#endif
