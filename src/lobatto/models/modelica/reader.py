@@ -1,0 +1,72 @@
+"""Reading a Modelica file or package.
+
+text → classes → one source → rumoca's flat form → scalar system → reduced system → Model
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import casadi as ca
+from scipy import sparse
+
+from lobatto._errors import ModelError
+from lobatto._results import announced
+from lobatto.models import structure
+from lobatto.models.model import Model
+from lobatto.models.modelica.building import build
+from lobatto.models.modelica.choice import find_model
+from lobatto.models.modelica.front_end import flat_form
+from lobatto.models.modelica.lowering import lower
+from lobatto.models.modelica.reduction import reduce, settle_parameters
+from lobatto.models.modelica.starts import add_starts
+from lobatto.models.modelica.system import System, keys, number
+from lobatto.models.modelica.tokens import Place
+
+
+def read_modelica(path: Path, name: str | None, libraries: Sequence[Path]) -> Model:
+    """The model called ``name`` in a file or a package's folder; by default, the evident one."""
+    chosen, root = find_model(path, name, libraries)
+    home = chosen.tokens[0].place
+    try:
+        system = lower(*flat_form(chosen, root), chosen.name)
+    except RecursionError:
+        raise home.error("an expression is too long. Split it up, or use sum().") from None
+    _require_balance(system, home)
+    settle_parameters(system)
+    values = _values(system)
+    reduce(system, dict(values))
+    model = build(system, values)
+    add_starts(system, model)
+    announced(system.warnings)
+    return model
+
+
+def _values(system: System) -> dict[int, float]:
+    """Of the parameters, then the inputs, then the variables' starts."""
+    values: dict[int, float] = {}
+    for kind in ("parameter", "input", "variable"):
+        for scalar in system.of_kind(kind):
+            start = ca.SX(0) if scalar.start is None else scalar.start
+            values[scalar.symbol.element_hash()] = number(start, values)
+    return values
+
+
+def _require_balance(system: System, home: Place) -> None:
+    """Count before anything is eliminated, while the message can use the model's own terms."""
+    if not (variables := system.of_kind("variable")):
+        raise home.error(f"{system.name!r} has no variables.")
+    columns = {
+        symbol.element_hash(): j
+        for j, each in enumerate(variables)
+        for symbol in (each.symbol, each.rate)
+    }
+    pattern = sparse.lil_matrix((len(system.equations), len(variables)), dtype=int)
+    for i, row in enumerate(system.equations):
+        pattern[i, [columns[key] for key in keys(row.residual) if key in columns]] = 1
+    names, labels = [each.name for each in variables], [row.label for row in system.equations]
+    try:
+        structure.require_square(system.name, pattern.tocsr(), names, labels)
+    except ModelError as error:
+        raise home.error(str(error)) from None

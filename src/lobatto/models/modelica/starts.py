@@ -1,0 +1,196 @@
+"""Which state each initial equation determines, and the values that they give.
+
+The equations of one instant and the initial equations are matched with the derivatives, the
+algebraic variables and as many states as that takes. The other states keep their start values.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from lobatto.models import structure
+from lobatto.models.expressions import Relation, column, pick
+from lobatto.models.instant import instant
+from lobatto.models.model import Model
+from lobatto.models.modelica.building import wrapped
+from lobatto.models.modelica.reduction import isolated, jumping
+from lobatto.models.modelica.system import Row, Scalar, System, keys
+
+_UNMATCHED = 1e6
+_MOST_STEPS = 50
+
+
+def add_starts(system: System, model: Model) -> None:
+    """Give the model its initial equations, and its variables the values that satisfy them."""
+    dae = model._dae
+    scalars = {each.name: each for each in system.scalars}
+    rows = [_fixing(each, model) for each in system.scalars if each.is_fixed and _moves(each)]
+    rows += system.initial
+    allowed = keys(column(dae.symbols))
+    for row in rows:
+        if strays := [s.name() for s in ca.symvar(row.residual) if s.element_hash() not in allowed]:
+            raise row.place.error(f"{strays[0]} is in an initial equation, but in no other.")
+    given = _plain(rows, model)
+    rows = [row for row in rows if row not in given.values()]
+    free = [i for i, name in enumerate(dae.states) if name in scalars and name not in given]
+    solved: list[int] = []
+    if rows or dae.index > 1:
+        solved, pairs = _match(model, rows, free, [scalars[dae.states[i]].rank for i in free])
+        given |= {dae.states[i]: row for i, row in pairs.items()}
+    for i in set(free) - set(solved):
+        if (scalar := scalars[dae.states[i]]).start is not None and not scalar.start.is_constant():
+            given[scalar.name] = _fixing(scalar, model)
+    if rows or dae.index > 1:
+        _settle(model, solved, [r for r in rows if r in given.values()], rows)
+    for name, row in given.items():
+        if row in rows or len(keys(row.residual)) > 1:
+            model._start(name, Relation(wrapped(model, row.residual), "=="))
+            model._statements[-1] = replace(
+                model._statements[-1], file=row.place.file, line=row.place.line
+            )
+
+
+def _moves(scalar: Scalar) -> bool:
+    return scalar.kind == "variable"
+
+
+def _fixing(scalar: Scalar, model: Model) -> Row:
+    start = ca.SX(0) if scalar.start is None else scalar.start
+    return Row(model[scalar.name].sx - start, f"the start of {scalar.name}", scalar.place)
+
+
+def _point(model: Model) -> list[np.ndarray]:
+    """Values for the symbols of the model's functions."""
+    dae, values = model._dae, model.values
+    x, z, u, p = (
+        np.array([values[name] for name in names], dtype=float)
+        for names in (dae.states, dae.algebraics, dae.inputs, dae.parameters)
+    )
+    return [np.zeros(1), np.zeros(dae.nx), x, z, np.concatenate([u, u[dae.sources]]), p]
+
+
+def _plain(rows: list[Row], model: Model) -> dict[str, Row]:
+    """The rows that give one state explicitly in parameters. The state gets that value."""
+    dae, found, values = model._dae, {}, []
+    states = dict(zip((x.element_hash() for x in dae.x.nonzeros()), dae.states, strict=True))
+    parameters = keys(dae.p)
+    for row in rows:
+        held = keys(row.residual) - parameters
+        if len(held) == 1 and (name := states.get(min(held))) and name not in found:
+            explicit = isolated(row.residual, model[name].sx)
+            if explicit and not held & jumping(row.residual):
+                found[name] = row
+                values.append(explicit[1])
+    numbers = dae.function("starts", [column(values)])(*_point(model)).full().ravel()
+    for (name, row), value in zip(found.items(), numbers, strict=True):
+        signal = model._signals[name]
+        if not signal.low <= value <= signal.high or not np.isfinite(value):
+            raise row.place.error(
+                f"{name!r} would start at {value:g}, which is not between its min and its max."
+            )
+        model._signals[name] = replace(signal, value=float(value) + 0.0)
+    return found
+
+
+def _match(
+    model: Model, rows: list[Row], free: list[int], ranks: list[int]
+) -> tuple[list[int], dict[int, Row]]:
+    """The states that are solved for, and the initial equation of each that has one."""
+    dae = model._dae
+    now, own = instant(dae), column(row.residual for row in rows)
+    everything, states = column([now.equations, now.conditions, own]), pick(dae.x, free)
+    size, first = now.unknowns.numel(), everything.numel() - len(rows)
+    # An equation is best matched with a state that it holds, and better with one whose derivative.
+    near = structure.incidence(own, states) + 2 * structure.incidence(own, pick(dae.dx, free))
+    nearest = near.max(axis=0).toarray().ravel() if rows and free else np.zeros(len(free))
+    costs = np.concatenate([np.ones(size), 100.0 + np.array(ranks) - 10 * nearest])
+    pattern = structure.incidence(everything, column([now.unknowns, states]))
+    spare = np.where(np.arange(everything.numel()) < first, 2 * _UNMATCHED, _UNMATCHED)
+    weights = sparse.hstack([pattern @ sparse.diags(costs), sparse.diags(spare)]).tocsr()
+    _, matched = csgraph.min_weight_full_bipartite_matching(weights)
+    chosen = sorted(int(j) - size for j in matched if size <= j < size + len(free))
+    used = [i for i in range(len(rows)) if matched[first + i] < size + len(free)]
+    pairs = {}
+    if used:
+        from scipy.optimize import linear_sum_assignment  # slow to import
+
+        through = [
+            column([rows[i].residual, now.needed_for(rows[i].residual).equations]) for i in used
+        ]
+        reached = structure.incidence(column(map(ca.sum1, through)), states).toarray()
+        scores = (near.toarray()[used] + 10 * reached)[:, chosen]
+        for i, j in zip(*linear_sum_assignment(scores, maximize=True), strict=True):
+            pairs[free[chosen[j]]] = rows[used[i]]
+    return [free[j] for j in chosen], pairs
+
+
+def _settle(model: Model, solved: list[int], used: list[Row], rows: list[Row]) -> None:
+    """Find the start by a damped Newton's method. If that fails, the tasks try and say why."""
+    from scipy.sparse.linalg import splu
+
+    dae, point = model._dae, _point(model)
+    now = instant(dae)
+    unknowns = column([now.unknowns, pick(dae.x, solved)])
+    others = sorted(set(range(dae.nx)) - set(solved))
+    known = column([dae.t, pick(dae.x, others), dae.u, dae.p, now.slopes])
+    given = np.concatenate([point[0], point[2][others], point[4], point[5], np.zeros(dae.nu)])
+    residuals = column([now.equations, now.conditions, *(row.residual for row in used)])
+    function = ca.Function(
+        "start", [unknowns, known], [residuals, ca.jacobian(residuals, unknowns)]
+    )
+    higher = np.zeros(now.unknowns.numel() - dae.nx - dae.nz)
+    guess = np.concatenate([point[1], point[3], higher, point[2][solved]])
+    names = [*[""] * dae.nx, *dae.algebraics, *[""] * len(higher), *(dae.states[i] for i in solved)]
+    low, high = (
+        np.array([getattr(model._signals[name], side) if name else end for name in names])
+        for side, end in (("low", -np.inf), ("high", np.inf))
+    )
+
+    def missed(at: np.ndarray) -> float:
+        return float(np.nan_to_num(float(ca.norm_2(function(at, given)[0])), nan=np.inf))
+
+    if not guess.size:
+        is_solved = True
+    else:
+        if not np.isfinite(function(guess, given)[1].nonzeros()).all():
+            guess = np.clip(
+                guess + 0.01 * (guess == 0), low, high
+            )  # off a root's or a quotient's 0
+        is_solved = False
+    for _ in range(0 if is_solved else _MOST_STEPS):
+        residual, slopes = function(guess, given)
+        try:
+            step = splu(slopes.sparse().tocsc()).solve(-residual.full().ravel())
+        except (RuntimeError, ValueError):  # singular, or not square
+            break
+        if is_solved := bool((abs(step) <= 1e-11 * (1 + abs(guess))).all()):
+            break
+        before = missed(guess)
+        trials = (np.clip(guess + step / 2**k, low, high) for k in range(20))
+        if (better := next((each for each in trials if missed(each) < before), None)) is None:
+            break
+        guess = better
+    if not (is_solved or missed(guess) < 1e-9):
+        if (left := next((row for row in rows if row not in used), None)) is not None:
+            raise _too_many(left)
+        return
+    for name, value in zip(names, guess, strict=True):
+        if name:
+            model._signals[name] = replace(model._signals[name], value=float(value) + 0.0)
+    for row in (row for row in rows if row not in used):
+        terms = column([row.residual, *(row.residual.dep(i) for i in range(row.residual.n_dep()))])
+        sizes = abs(ca.Function("left", [unknowns, known], [terms])(guess, given).full().ravel())
+        if not sizes[0] <= 1e-8 * max(1.0, *sizes):
+            raise _too_many(row)
+
+
+def _too_many(row: Row) -> Exception:
+    return row.place.error(
+        f"{row.text} is an initial condition too many, and the others do not agree with it. "
+        "Remove one, or a fixed=true."
+    )
