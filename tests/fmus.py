@@ -184,7 +184,7 @@ def contained_heater():
     from fmpy.container_fmu.cli import create_container_fmu
     from fmpy.container_fmu.config import Component, Configuration
 
-    inner = handmade_heater(2)
+    inner = handmade_heater(3)
     part = Component("heater", inner, md.read_model_description(inner, validate=False))
     own = {each.name: each for each in part.modelDescription.modelVariables}
     time = md.ModelVariable("time", type="Float64", causality="independent")
@@ -244,6 +244,7 @@ _XML = """<?xml version="1.0" encoding="UTF-8"?>
 <ModelExchange modelIdentifier="plant" providesDirectionalDerivative{s}="{has_slopes}"/>
 <CoSimulation modelIdentifier="plant" canHandleVariableCommunicationStepSize="true"
   canGetAndSetFMU{state}="true"/>
+<UnitDefinitions><Unit name="V"/><Unit name="degC"/></UnitDefinitions>
 <DefaultExperiment startTime="0" stopTime="10" stepSize="0.01"/>
 <ModelVariables>{variables}</ModelVariables>
 <ModelStructure>{structure}</ModelStructure>
@@ -317,8 +318,8 @@ def _described(version, rows, indicators, more):
             else f"<{tag} {outer} {inner}/>"
         )
 
-    def listed(group, tag, chosen):
-        places = [i for i, (name, role, _) in enumerate(rows) if chosen in (role, name)]
+    def listed(group, tag, *chosen):
+        places = [i for i, (name, role, _) in enumerate(rows) if {role, name} & set(chosen)]
         if not is_2:
             return "".join(f'<{tag} valueReference="{i}"/>' for i in places)
         unknowns = "".join(f'<Unknown index="{i + 1}"/>' for i in places)
@@ -326,6 +327,7 @@ def _described(version, rows, indicators, more):
 
     structure = listed("Outputs", "Output", "output")
     structure += listed("Derivatives", "ContinuousStateDerivative", "rate")
+    structure += listed("InitialUnknowns", "InitialUnknown", "rate", "output")
     structure += "".join(listed("", "EventIndicator", name) for name in indicators)
     token = f'guid="1" numberOfEventIndicators="{len(indicators)}"'
     return _XML.format(

@@ -15,7 +15,7 @@ import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
@@ -23,6 +23,9 @@ import numpy as np
 from lobatto.models import differences, opaque, structure
 from lobatto.models.expressions import column, pick
 from lobatto.models.opaque import Call, Opaque
+
+if TYPE_CHECKING:
+    from lobatto.models.dae import Dae
 
 _MOST_PAIRS = 120  # beyond this, a call's curvature costs more than the iterations that it saves
 
@@ -101,6 +104,18 @@ def unpacked(stored: Any) -> Any:
     return stored if isinstance(stored, Detached) else ca.Function.deserialize(stored)
 
 
+def varies_with_time(dae: Dae) -> bool:
+    """``dae.holds_time``, less the calls that are given the time but were seen not to use it."""
+    if not (dae.holds_time and opaque.any_exist()):
+        return dae.holds_time
+
+    def instead(f: Opaque, w: ca.SX) -> ca.SX:
+        return f(ca.vertcat(0, w[1:]) if f.is_timeless else w)
+
+    symbols = column(dae.symbols)
+    return dae.holds(dae.t, replaced(ca.Function("F", [symbols], [dae.F]), symbols, instead)[0])
+
+
 class Expansion:
     """``rows`` are a function's, with polynomials of this ``order`` for its calls."""
 
@@ -136,12 +151,12 @@ class Expansion:
 
 
 def _jet(f: Opaque, wanted: differences.Columns, pairs: list[tuple[int, int]]) -> Call:
-    (m, n), own = f.pattern.shape, weakref.proxy(f)
+    (m, n), own, listed = f.pattern.shape, weakref.proxy(f), np.array(pairs)
 
     def compute(w: np.ndarray) -> np.ndarray:
         parts = [own.value(w), own.slopes(w, wanted)]
         if pairs:
-            parts.append(differences.curvatures(own.around(w), w, pairs, own.domain).ravel())
+            parts.append(differences.curvatures(own.around(w), w, listed, own.domain).ravel())
         return np.concatenate(parts)
 
     name = f"jet{len(f._callbacks)}_{f.name}"

@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-Function = Callable[[np.ndarray], np.ndarray]
+Function = Callable[[np.ndarray], np.ndarray]  # a row of results for each row of arguments
 _SMALLEST = 0.05  # the share of its usual size below which an argument's step shrinks no more
 
 
@@ -75,30 +75,26 @@ def slopes(f: Function, w: np.ndarray, wanted: Columns, domain: Domain) -> np.nd
     is_high, is_low = up > domain.high, down < domain.low
     up, down = np.where(is_high & ~is_low, w, up), np.where(is_low & ~is_high, w, down)
     at, columns = (wanted.group, wanted.rows), wanted.columns
-    above = np.array([f(point) for point in np.where(wanted.masks, up, w)])[at]
-    below = np.array([f(point) for point in np.where(wanted.masks, down, w)])[at]
+    both = f(np.concatenate([np.where(wanted.masks, up, w), np.where(wanted.masks, down, w)]))
+    above, below = both[at], both[len(wanted.groups) :][at]
     with np.errstate(all="ignore"):
         found = (above - below) / (up - down)[columns]
         if not np.isfinite(found).all():
-            here = f(w)[wanted.rows]
+            here = f(w[None])[0, wanted.rows]
             for side, ends in ((above, up), (below, down)):
                 found = np.where(np.isfinite(found), found, (side - here) / (ends - w)[columns])
     return found
 
 
-def curvatures(
-    f: Function, w: np.ndarray, pairs: Sequence[tuple[int, int]], domain: Domain
-) -> np.ndarray:
-    """A row for each pair (i, j). They only speed a solver, so any that fails is zero."""
+def curvatures(f: Function, w: np.ndarray, pairs: np.ndarray, domain: Domain) -> np.ndarray:
+    """A row for each of the ``pairs`` (i, j). They only speed a solver, so a failed one is 0."""
     step = 10 * domain.precision ** (1 / 3) * np.maximum(abs(w), domain.nominal / 2)
     step = np.where(w + 2 * step > domain.high, -step, step)
-    moves = {j: np.where(np.arange(len(w)) == j, step, 0.0) for pair in pairs for j in pair}
-    here, single = f(w), {j: f(w + move) for j, move in moves.items()}
+    used, places = np.unique(pairs, return_inverse=True)
+    i, j = places.reshape(pairs.shape).T
+    moves = (used[:, None] == np.arange(len(w))) * step
+    values = f(w + np.concatenate([moves, moves[i] + moves[j], 0 * moves[:1]]))
     with np.errstate(all="ignore"):
-        found = np.array(
-            [
-                (f(w + moves[i] + moves[j]) - single[i] - single[j] + here) / (step[i] * step[j])
-                for i, j in pairs
-            ]
-        )
+        found = values[len(used) : -1] - values[i] - values[j] + values[-1]
+        found /= step[pairs].prod(axis=1)[:, None]
     return np.where(np.isfinite(found), found, 0.0)

@@ -7,6 +7,7 @@ whoever reports the failure, or ends the work.
 
 from __future__ import annotations
 
+import contextlib
 import threading
 import uuid
 import weakref
@@ -62,6 +63,8 @@ class Opaque:
     in any process. A subclass gives ``value``, and raises a ``SolveError`` where there is none.
     """
 
+    is_timeless = False  # whether w begins with the time, which has been seen to make no difference
+
     def __init__(self, identity: str, pattern: np.ndarray, domain: Domain) -> None:
         self.identity, self.pattern, self.domain = identity, pattern, domain
         self._begin()
@@ -75,15 +78,16 @@ class Opaque:
         return differences.slopes(self.around(w), w, wanted, self.domain)
 
     def around(self, anchor: np.ndarray) -> Function:
-        """f for differences about a point: smooth, and NaN where it fails."""
+        """f for differences about a point."""
+        return lambda points: self.values(points, anchor)
 
-        def f(w: np.ndarray) -> np.ndarray:
-            try:
-                return self.value(w, anchor)
-            except SolveError:
-                return np.full(len(self.pattern), np.nan)
-
-        return f
+    def values(self, points: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+        """``value`` for each row, or NaN where it fails."""
+        found = np.full((len(points), len(self.pattern)), np.nan)
+        for w, row in zip(points, found, strict=True):
+            with contextlib.suppress(SolveError):
+                row[:] = self.value(w, anchor)
+        return found
 
     def columns(self, chosen: Sequence[int]) -> Columns:
         """These columns of the Jacobian."""

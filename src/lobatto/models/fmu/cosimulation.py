@@ -25,6 +25,7 @@ from lobatto.models.expressions import pick
 from lobatto.models.fmu.arguments import Arguments, add_outputs
 from lobatto.models.fmu.description import (
     COSIMULATION,
+    EXCHANGE,
     Variable,
     count,
     distinct,
@@ -32,6 +33,7 @@ from lobatto.models.fmu.description import (
     spread,
     starts,
 )
+from lobatto.models.fmu.integration import IntegratedRun
 from lobatto.models.fmu.session import Run
 from lobatto.models.fmu.unit import Unit
 from lobatto.models.model import Model
@@ -58,14 +60,14 @@ class Box:
         self.unit, described = unit, unit.description
         self.identity = unit.digest
         self.variables = (*described.states, *described.shown)
-        interface = described.interfaces[COSIMULATION]
+        interface = described.interfaces.get(COSIMULATION) or described.interfaces[EXCHANGE]
         self.can_save = interface.can("canGetAndSetFMUstate", "canGetAndSetFMUState")
         self.longest = described.step
         self.tick = described.step or described.duration / 500
         self._given = Arguments(described, (), np.zeros(0))
         first = self._begun(self._given.home).read()
         self.first = np.where(np.isfinite(first), first, 0.0)
-        if interface.can("canHandleVariableCommunicationStepSize"):
+        if not described.has_fixed_steps:
             change = self._effect_of_steps()
             self.longest = None if change < 1e-6 else described.step
             if self.longest is None and 1e-3 < change < np.inf:
@@ -101,7 +103,9 @@ class Box:
         self, time: float, inputs: np.ndarray, parameters: np.ndarray, initial: Mapping[str, float]
     ) -> Run:
         """A session at its start."""
-        return Run(self.unit, self.variables, self.longest).begin(time, inputs, parameters, initial)
+        return _run(self.unit, self.variables, self.longest).begin(
+            time, inputs, parameters, initial
+        )
 
     def as_equations(self) -> Model | None:
         """The model of the equations above; None if the state cannot be written."""
@@ -148,7 +152,7 @@ class Box:
         w = self._stirred(0)
         try:
             short = self._stepped(self._begun(w), _TRIAL_STEPS)
-            run = Run(self.unit, self.variables, None).begin(
+            run = _run(self.unit, self.variables, None).begin(
                 w[0], w[self._given.u], w[self._given.p]
             )
             run.advance(w[0] + _TRIAL_STEPS * self.tick)
@@ -223,7 +227,7 @@ class _Motion(Opaque):
         parts, step, rows = self._arguments, self._step, []
         if not np.isfinite(w).all():
             return np.full(len(self.pattern), np.nan)
-        run = Run(self._unit, self._variables, self._longest).begin(w[0], w[parts.u], w[parts.p])
+        run = _run(self._unit, self._variables, self._longest).begin(w[0], w[parts.u], w[parts.p])
         run.write(dict(zip(self._writable, w[parts.x].tolist(), strict=True)))
         for k in (1, 2, 3):
             run.advance(w[0] + k * step)
@@ -243,6 +247,11 @@ class _Motion(Opaque):
                 if not short.any() or np.allclose(long, short, rtol=1e-6, atol=0):
                     self._step *= 4
                     return
+
+
+def _run(unit: Unit, variables: tuple[Variable, ...], longest: float | None) -> Run:
+    build = Run if COSIMULATION in unit.description.interfaces else IntegratedRun
+    return build(unit, variables, longest)
 
 
 def _names(variables: tuple[Variable, ...]) -> tuple[str, ...]:

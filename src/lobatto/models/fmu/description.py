@@ -123,8 +123,10 @@ class Description:
         )
         self.start_time = start if math.isfinite(start) else 0.0
         self.duration = stop - start if 0 < stop - start < 1e30 else 1.0
-        own = self.interfaces.get(COSIMULATION, Interface({})).attributes
-        step = step or float(own.get("fixedInternalStepSize", 0))
+        own = self.interfaces.get(COSIMULATION)
+        self.has_fixed_steps = bool(own and not own.can("canHandleVariableCommunicationStepSize"))
+        inner = float(own.attributes.get("fixedInternalStepSize", 0)) if own else 0.0
+        step = inner if inner > 0 and self.has_fixed_steps else step or inner
         self.step = step if 0 < step < math.inf else None
 
 

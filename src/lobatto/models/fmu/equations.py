@@ -20,6 +20,7 @@ from lobatto.models.expressions import Expression, column, pick
 from lobatto.models.fmu.arguments import add_outputs
 from lobatto.models.fmu.description import EXCHANGE, Variable, count
 from lobatto.models.fmu.exchange import Exchange, Placed, unsuited
+from lobatto.models.fmu.instance import references
 from lobatto.models.fmu.unit import Unit
 from lobatto.models.model import Model
 from lobatto.models.opaque import Opaque
@@ -40,7 +41,7 @@ def exchange_model(unit: Unit, warnings: list[str]) -> Model:
     parts, calls = exchange.arguments, list[Opaque]()
     model, w = parts.declared(described.name)
     # Tasks end their elements where a comparison with the time switches. These change no value.
-    marks = [ca.if_else(w[0] >= time, w[0], 0) for time in exchange.time_events()]
+    marks = [ca.if_else(w[0] >= time, w[0], 0) for time in exchange.event_times]
     for mark in marks:
         w[0] = ca.if_else(mark == 0, w[0], mark)
 
@@ -83,10 +84,7 @@ class _Values(Opaque):
         self._knowns = tuple(v for v in (*parts.states, *parts.inputs) if v.is_continuous)
         self._is_known = parts.is_continuous.copy()
         self._is_known[0] = self._is_known[parts.p] = False
-        self._references = [
-            np.array([each.reference for each in side], dtype=np.uint32)
-            for side in (variables, self._knowns)
-        ]
+        self._references = [np.array(references(side)) for side in (variables, self._knowns)]
         self._is_exact = (
             name != "local"
             and all(v.is_continuous for v in variables)
@@ -100,11 +98,23 @@ class _Values(Opaque):
         if self._knowns:
             pattern[:, self._is_known] = self._checked(pattern, warnings)
         super().__init__(f"{unit.digest} {name}", pattern, parts.domain)
+        if not exchange.event_times:
+            points = np.tile(parts.near(0.1, 0, parts.x, parts.u), (6, 1))
+            points[:, 0] += unit.description.duration * np.array([0, 0.013, 0.37, 1, 31, 1013])
+            found = np.array([self.values(each[None], each)[0] for each in points])
+            self.is_timeless = bool((found == found[0]).all())
 
     def value(self, w: np.ndarray, anchor: np.ndarray | None = None) -> np.ndarray:
         if anchor is None and not np.isfinite(w).all():  # an FMU may never return from those
             return np.full(count(self._variables), np.nan)
-        return self._exchange.read(self._variables, w, anchor)
+        found = self._exchange.sweep(self._variables, w[None]) if anchor is None else None
+        return self._exchange.read(self._variables, w, anchor) if found is None else found[0]
+
+    def values(self, points: np.ndarray, anchor: np.ndarray) -> np.ndarray:
+        with contextlib.suppress(SolveError):
+            if (found := self._exchange.sweep(self._variables, points)) is not None:
+                return found
+        return super().values(points, anchor)
 
     def slopes(self, w: np.ndarray, wanted: Columns) -> np.ndarray:
         if not np.isfinite(w).all():
@@ -118,14 +128,16 @@ class _Values(Opaque):
         exact, rest, is_exact = self._splits[key]
         found = np.empty(len(is_exact))
         found[is_exact] = self._directional(w, exact)
-        found[~is_exact] = super().slopes(w, rest)
+        if rest.groups:
+            found[~is_exact] = super().slopes(w, rest)
         return found if np.isfinite(found).all() else super().slopes(w, wanted)
 
     def _directional(self, w: np.ndarray, wanted: Columns) -> np.ndarray:
-        exchange, (unknowns, knowns) = self._exchange, self._references
+        exchange = self._exchange
         seeds = np.ascontiguousarray(wanted.masks[:, self._is_known], dtype=float)
         found = np.zeros((len(seeds), count(self._variables)))
-        named = (unknowns.ctypes.data, len(unknowns), knowns.ctypes.data, len(knowns))
+        unknowns, knowns = (each.ctypes.data for each in self._references)
+        named = (unknowns, len(self._variables), knowns, len(self._knowns))
         seed, result, n, m = seeds.ctypes.data, found.ctypes.data, seeds.shape[1], found.shape[1]
         with exchange.lock:
             try:
@@ -167,7 +179,9 @@ class _Values(Opaque):
             if not np.isfinite(found).all():
                 continue
             is_confirmed, noise = True, parts.domain.precision ** (2 / 3) * 1e3
-            allowed = 1e-4 * abs(found) + noise * (abs(f(w)) + abs(found).max(axis=1))[:, None]
+            allowed = (
+                1e-4 * abs(found) + noise * (abs(f(w[None])[0]) + abs(found).max(axis=1))[:, None]
+            )
             if (is_wrong := ~declared & (abs(found) > allowed + 1e-12)).any():
                 warn(is_wrong, "does not declare the dependence", "Its declarations are not used.")
                 declared[:] = True

@@ -17,13 +17,15 @@ import threading
 import weakref
 from collections import OrderedDict
 from collections.abc import Hashable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lobatto._errors import ModelError, SolveError
 from lobatto.models.fmu.arguments import Arguments
-from lobatto.models.fmu.description import COSIMULATION, EXCHANGE, Variable, count, starts
+from lobatto.models.fmu.description import EXCHANGE, Variable, count, starts
+from lobatto.models.fmu.instance import references
 from lobatto.models.fmu.unit import Unit
 
 MOST_TIME_EVENTS = 1000
@@ -33,10 +35,9 @@ _MOST_CHECKED = 200
 
 def unsuited(unit: Unit, fault: str) -> ModelError:
     """The error for an FMU that is more than equations."""
-    has_both = COSIMULATION in unit.description.interfaces
-    remedy = 'Load it with interface="co_simulation"' if has_both else "Export it for co-simulation"
     return ModelError(
-        f"The FMU {unit.path.name} {fault}, so it cannot serve as equations. {remedy}."
+        f"The FMU {unit.path.name} {fault}, so it cannot serve as equations. "
+        'Load it with interface="co_simulation".'
     )
 
 
@@ -87,7 +88,8 @@ class Placed:
         """Go to a point, with the discrete inputs of ``levels`` if that is given. If it took an
         event, something that tells that change from others."""
         if not self.has_events:
-            return self.put(w)  # type: ignore[func-returns-value]
+            self.put(w)
+            return None
         if w[0] < self.since:
             self.begin(*self._given)
         before = self._mode()
@@ -147,6 +149,7 @@ class Exchange:
         self._most = _MOST_COPIES if unit.is_solitary(EXCHANGE) else _MOST_INSTANCES
         self._placed: OrderedDict[bytes, Placed] = OrderedDict()
         self._checked: set[Hashable] = set()
+        self._plans: dict[tuple[Variable, ...], tuple[Any, ...] | None] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Exchange, (self.unit,)
@@ -181,6 +184,54 @@ class Exchange:
                 self.discard(w)
                 raise
 
+    def sweep(self, variables: tuple[Variable, ...], points: np.ndarray) -> np.ndarray | None:
+        """``read`` for each row of ``points``, in the fewest steps; None if that needs more care.
+
+        Nearly all of a solver's calls come through here. The FMU reads and writes the rows.
+        """
+        if variables not in self._plans:
+            self._plans[variables] = self._plan(variables)
+        if (plan := self._plans[variables]) is None:
+            return None
+        set_time, set_states, set_inputs, get, size, (inputs, nu, more_u), (read, n, more) = plan
+        parts, known = self.arguments, self._placed
+        nx, found = parts.x.stop - 1, np.empty((len(points), size))
+        row, result, width = points.ctypes.data, found.ctypes.data, points.strides[0]
+        data, first, skip = points.tobytes(), 8 * parts.p.start, 8 * parts.u.start
+        with self.lock:
+            for k, time in enumerate(points[:, 0].tolist()):
+                placed = known.get(data[k * width + first : (k + 1) * width]) or self.at(points[k])
+                handle = placed.instance.handle
+                if placed.has_events:
+                    return None
+                if (
+                    set_time(handle, time) > 1
+                    or (nx and set_states(handle, row + 8, nx) > 1)
+                    or (nu and set_inputs(handle, inputs, nu, row + skip, *more_u) > 1)
+                    or get(handle, read, n, result, *more) > 1
+                ):
+                    self.discard(points[k])
+                    return None
+                row, result = row + width, result + 8 * size
+        return found
+
+    def _plan(self, variables: tuple[Variable, ...]) -> tuple[Any, ...] | None:
+        parts = self.arguments
+        is_plain = all(each.type in ("Real", "Float64") for each in (*variables, *parts.inputs))
+        if not is_plain or self.unit.is_solitary(EXCHANGE):
+            return None
+        if (placed := self.fresh(parts.home)).has_events:
+            return None
+        instance = placed.instance
+        real, letters = ("Real", "ppnp") if instance.is_2 else ("Float64", "ppnpn")
+        names = {"SetTime": "pd", "SetContinuousStates": "ppn"}
+        names |= {f"Set{real}": letters, f"Get{real}": letters}
+        lists = [
+            (references(side), len(side), () if instance.is_2 else (count(side),))
+            for side in (parts.inputs, variables)
+        ]
+        return *map(instance.library.function, names, names.values()), count(variables), *lists
+
     def at(self, w: np.ndarray, anchor: np.ndarray | None = None) -> Placed:
         """An instance at ``w``."""
         key = w[self.arguments.p].tobytes()
@@ -202,7 +253,8 @@ class Exchange:
         """Use no more the instance that failed at ``w``."""
         self._placed.pop(w[self.arguments.p].tobytes(), None)
 
-    def time_events(self) -> list[float]:
+    @cached_property
+    def event_times(self) -> list[float]:
         """The first that it announces with its own values."""
         w, times = self.arguments.home.copy(), list[float]()
         placed = self.fresh(w)

@@ -194,20 +194,19 @@ class Port:
 
     def __init__(self, instance: Instance, variables: Sequence[Variable]) -> None:
         self._instance, self._size = instance, count(variables)
-        self._parts: list[tuple[str, Any, np.ndarray, np.ndarray, tuple[int, ...]]] = []
+        self._parts: list[tuple[str, Any, np.ndarray, tuple[Any, ...]]] = []
         self._whole = [] if all(each.is_real for each in variables) else list(variables)
         names = [_type_name(each, instance.is_2) for each in variables]
         of_numbers = np.repeat(names, [each.size for each in variables]) if variables else None
         for name in dict.fromkeys(names):
             chosen = [v for v, each in zip(variables, names, strict=True) if each == name]
-            references = np.array([each.reference for each in chosen], dtype=np.uint32)
             kind = _KINDS_2[name] if instance.is_2 else name.lower().replace("boolean", "bool")
             buffer = np.zeros(count(chosen), dtype=kind)
             places = (
                 np.flatnonzero(of_numbers == name) if chosen != list(variables) else slice(None)
             )
-            arguments = (references.ctypes.data, len(chosen), buffer.ctypes.data, len(buffer))
-            self._parts.append((name, places, buffer, references, arguments[: 4 - instance.is_2]))
+            arguments = (references(chosen), len(chosen), buffer.ctypes.data, len(buffer))
+            self._parts.append((name, places, buffer, arguments[: 4 - instance.is_2]))
         self._letters = "ppnp" if instance.is_2 else "ppnpn"
         self._getters: list[Callable[..., int]] = []
         self._setters: list[Callable[..., int]] = []
@@ -216,7 +215,7 @@ class Port:
         """Their values."""
         instance, values = self._instance, np.empty(self._size)
         self._getters = self._getters or self._functions("Get")
-        for i, (name, places, buffer, _, arguments) in enumerate(self._parts):
+        for i, (name, places, buffer, arguments) in enumerate(self._parts):
             if (status := self._getters[i](instance.handle, *arguments)) > _WARNING:
                 raise instance.failure(f"Get{name}", status)
             values[places] = buffer
@@ -228,7 +227,7 @@ class Port:
         self._setters = self._setters or self._functions("Set")
         if self._whole:
             self._require_whole(values)
-        for i, (name, places, buffer, _, arguments) in enumerate(self._parts):
+        for i, (name, places, buffer, arguments) in enumerate(self._parts):
             buffer[:] = values[places]
             if (status := self._setters[i](instance.handle, *arguments)) > _WARNING:
                 raise instance.failure(f"Set{name}", status)
@@ -246,6 +245,11 @@ class Port:
                 f"{name!r} of the FMU {self._instance.library.path.name} takes whole numbers, not "
                 f"{values[at]:.9g}. It cannot be ramped, estimated or moved by degrees."
             )
+
+
+def references(variables: Sequence[Variable]) -> Any:
+    """Their value references, as a C array."""
+    return (ctypes.c_uint32 * len(variables))(*(each.reference for each in variables))
 
 
 def mend_python_module(resources: Path) -> None:

@@ -20,11 +20,9 @@ def read_fmu(path: Path, interface: str | None = None) -> Model:
     if interface is not None:
         require_known(interface, builders, "interface")
     unit, warnings = opened(Path(path)), list[str]()
-    offered = list(unit.description.interfaces)
-    if (interface := interface or offered[0]) not in offered:
-        raise ModelError(
-            f"The FMU {path} has only the interface {offered[0]!r}, not {interface!r}."
-        )
+    interface = interface or next(iter(unit.description.interfaces))
+    if interface == EXCHANGE and EXCHANGE not in unit.description.interfaces:
+        raise ModelError(f"The FMU {path} is for co-simulation only. Leave interface out.")
     try:
         model = builders[interface](unit, warnings)
     except SolveError as error:

@@ -22,12 +22,13 @@ _MOST_STEPS = 10**8
 class Run:
     """A black box's ``Session``. It reads ``variables``, and takes no step above ``longest``."""
 
+    kind = COSIMULATION
+
     def __init__(self, unit: Unit, variables: tuple[Variable, ...], longest: float | None) -> None:
         self._unit, self._variables, self._longest = unit, variables, longest
         self._description = described = unit.description
-        interface = described.interfaces[COSIMULATION]
-        self._is_fixed = not interface.can("canHandleVariableCommunicationStepSize")
-        self._instance = unit.borrow(COSIMULATION)
+        self._is_fixed = described.has_fixed_steps
+        self._instance = unit.borrow(self.kind)
         weakref.finalize(self, unit.give_back, self._instance)
         self._to_inputs = self._instance.port(described.inputs)
         self._to_variables = self._instance.port(variables)
@@ -54,6 +55,7 @@ class Run:
                 values = map(initial.get, each.names, each.start)
                 given.append(((each,), np.array(list(values), float)))
         self._instance.start(float(time), *given)
+        self._settle()
         if initial:
             present = dict(zip(self._names(), self.read().tolist(), strict=True))
             self.write({name: value for name, value in initial.items() if value != present[name]})
@@ -79,7 +81,8 @@ class Run:
             if rise is not None:
                 self._to_inputs.set(first + (k - 0.5) / steps * rise)
             end = float(until) if k == steps else begin + span * k / steps
-            instance.step(self._longest if self._is_fixed else end - instance.time, end)  # type: ignore[arg-type]
+            length = (self._is_fixed and self._longest) or end - instance.time
+            instance.step(length, end)
         if ramped_to is not None and rise is not None:
             self.set(ramped_to, self._parameters)
 
@@ -102,7 +105,9 @@ class Run:
         """Go back to what this run saved."""
         self._instance.call(_state_function("Set", self._instance), "p", saved.pointer)
         self._instance.time, self._inputs, self._parameters = saved.rest
-        self._to_inputs.set(self._inputs)
+
+    def _settle(self) -> None:
+        """End the event that initialisation is. A co-simulation FMU does that itself."""
 
     def _names(self) -> list[str]:
         return [name for each in self._variables for name in each.names]
