@@ -2,7 +2,7 @@
 
 from lobatto._errors import DataError, LobattoError, LobattoWarning, ModelError, SolveError
 from lobatto.collocation.losses import L1, Squared
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Collocation, Linearized, Shooting
 from lobatto.control.closed_loop import closed_loop
 from lobatto.control.constraints import Soft
 from lobatto.control.loop_result import ClosedLoop
@@ -21,6 +21,9 @@ from lobatto.estimation.estimate import Estimate
 from lobatto.estimation.experiments import SteadyData
 from lobatto.estimation.fit import fit
 from lobatto.estimation.fit_result import Fit
+from lobatto.estimation.identification.arx import identify_arx
+from lobatto.estimation.identification.arx_result import ArxFit
+from lobatto.estimation.identification.fopdt import identify_fopdt
 from lobatto.estimation.mhe import MHE
 from lobatto.estimation.priors import Prior
 from lobatto.estimation.replay import Replay
@@ -50,9 +53,14 @@ from lobatto.models.functions import (
     tanh,
     where,
 )
+from lobatto.models.linear.arx import arx
+from lobatto.models.linear.state_space import state_space
+from lobatto.models.linear.transfer_function import transfer_function
 from lobatto.models.loading import load
 from lobatto.models.model import Model
+from lobatto.simulation.exchange import from_system, to_control, to_scipy
 from lobatto.simulation.linearize import Linearization, linearize
+from lobatto.simulation.responses import Sensitivity, sensitivity
 from lobatto.simulation.simulate import Simulation, simulate
 from lobatto.simulation.steady import SteadyState, steady_state
 from lobatto.solvers.choice import Solver
@@ -65,6 +73,7 @@ __all__ = [
     "MPC",
     "MV",
     "PID",
+    "ArxFit",
     "Band",
     "ClosedLoop",
     "Collocation",
@@ -72,6 +81,7 @@ __all__ = [
     "Estimate",
     "Fit",
     "Linearization",
+    "Linearized",
     "LobattoError",
     "LobattoWarning",
     "Model",
@@ -81,7 +91,9 @@ __all__ = [
     "Prior",
     "Replay",
     "ScalingStudy",
+    "Sensitivity",
     "Setpoint",
+    "Shooting",
     "Simulation",
     "Soft",
     "SolveError",
@@ -90,6 +102,7 @@ __all__ = [
     "SteadyData",
     "SteadyState",
     "acos",
+    "arx",
     "asin",
     "atan",
     "closed_loop",
@@ -101,6 +114,9 @@ __all__ = [
     "exp",
     "fit",
     "from_gekko",
+    "from_system",
+    "identify_arx",
+    "identify_fopdt",
     "interpolate",
     "linearize",
     "load",
@@ -111,6 +127,7 @@ __all__ = [
     "prbs",
     "read_table",
     "scale",
+    "sensitivity",
     "simulate",
     "sin",
     "sinh",
@@ -118,10 +135,14 @@ __all__ = [
     "smooth_max",
     "smooth_min",
     "sqrt",
+    "state_space",
     "steady_state",
     "switch",
     "tan",
     "tanh",
+    "to_control",
     "to_pyomo",
+    "to_scipy",
+    "transfer_function",
     "where",
 ]

@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from lobatto import __version__
-from lobatto.cli import control, demo, estimate, fit, scale, simulate
+from lobatto.cli import control, demo, estimate, fit, identify, scale, simulate
 from lobatto.cli.commands import register
 
 app = typer.Typer(
@@ -26,6 +26,7 @@ app = typer.Typer(
 register(app, demo.demo)
 register(app, simulate.simulate)
 register(app, fit.fit)
+register(app, identify.identify)
 register(app, estimate.estimate)
 register(app, control.control)
 register(app, scale.scale)

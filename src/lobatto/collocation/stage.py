@@ -27,6 +27,7 @@ import numpy as np
 from lobatto.collocation.kernel import Kernel
 from lobatto.collocation.matrices import integration_matrix, lagrange, node_positions
 from lobatto.collocation.mesh import Mesh
+from lobatto.collocation.method import Method
 from lobatto.models import instant
 from lobatto.models.dae import Dae
 from lobatto.models.expressions import column, pick
@@ -67,15 +68,13 @@ class Watched:
 class Stage:
     """The layout of a stage's unknowns, arguments and signals, and its two kernels."""
 
-    def __init__(
-        self, dae: Dae, scheme: str, nodes: int, hold: str, watched: Watched, jumps: bool
-    ) -> None:
+    def __init__(self, dae: Dae, method: Method, hold: str, watched: Watched, jumps: bool) -> None:
         self.dae, self.hold, self.watched, self.jumps = dae, hold, watched, jumps
-        self.scheme, self.nodes = scheme, nodes
-        self.tau = node_positions(scheme, nodes)[1:]
+        self.method, self.scheme, self.nodes = method, method.scheme, method.nodes
+        self.tau = node_positions(self.scheme, self.nodes)[1:]
         self._initial = column(dae.starts[name].residual for name in watched.started)
         self.instant = instant.instant(dae).needed_for(column([watched.at_end, self._initial]))
-        nx, width, inner = dae.nx, dae.nx + dae.nz, nodes - 1
+        nx, width, inner = dae.nx, dae.nx + dae.nz, self.nodes - 1
 
         self.on_nodes = slice(0, inner * width)
         first = inner * width if jumps else (inner - 1) * width
@@ -93,7 +92,7 @@ class Stage:
 
         edges = np.cumsum([END + 1, dae.nu, dae.nu, dae.nu, dae.np, nx]).tolist()
         self.u_begin, self.u_end, self.slope, self.p, self.w = map(slice, edges, edges[1:])
-        self.ns = edges[-1]
+        self.ns = edges[-1] + self._more_arguments()
         self.n_end, self.n_node = watched.at_end.numel(), watched.at_nodes.numel()
         self.first_before_end = self.n_end + inner * self.n_node
         self.ny = self.first_before_end + watched.before_end.numel() + watched.integrated.numel()
@@ -102,28 +101,13 @@ class Stage:
         self._s = ca.SX.sym("s", self.ns)
         self._kernels: dict[tuple[bool, tuple[int, ...]], Kernel] = {}
 
-    @staticmethod
-    def of(
-        dae: Dae,
-        scheme: str,
-        nodes: int,
-        hold: str,
-        watched: Watched | None = None,
-        jumps: bool = False,
-    ) -> Stage:
-        """The stage with these settings, built once for each model."""
-        chosen = watched or Watched()
-        key = ("stage", scheme, nodes, hold, chosen.key(), jumps)
-        return dae.cached(key, lambda: Stage(dae, scheme, nodes, hold, chosen, jumps))
-
     def kernel(self, is_start: bool, free: tuple[int, ...] = ()) -> Kernel:
         """The start or the element, differentiated by v, x⁻ and the ``free`` arguments."""
         if (is_start, free) not in self._kernels:
             fixed = self.nv + self.dae.nx
             varying = np.concatenate([np.arange(fixed), fixed + np.array(free, dtype=int)])
             arguments = column([self._v, self._before, self._s])
-            rows = self._start() if is_start else self._element()
-            self._kernels[is_start, free] = Kernel(arguments, varying, ca.densify(rows))
+            self._kernels[is_start, free] = self._kernel(arguments, varying, is_start)
         return self._kernels[is_start, free]
 
     @cached_property
@@ -132,7 +116,7 @@ class Stage:
         dae, s = self.dae, self._s
         _, rates, z = self._on_nodes()
         to_beginning = lagrange(self.tau, np.zeros(()))
-        time = s[TIME] - s[LENGTH] + 4e-16 * (ca.fabs(s[TIME]) + s[LENGTH])
+        time = self._just_begun()
         at = [time, ca.mtimes(rates, to_beginning), self._before, ca.mtimes(z, to_beginning)]
         (missed,) = dae.function("node", [dae.F]).call(
             [*at, self._input(0.0), self._part(s, self.p)]
@@ -172,6 +156,20 @@ class Stage:
         """How messages name an entry of v."""
         name = (*self.dae.states, *self.dae.algebraics)[self.variable[entry]]
         return f"{'der(' * self.order[entry]}{name}{')' * self.order[entry]}"
+
+    def _more_arguments(self) -> int:
+        """How many a kind of stage has of its own, after w."""
+        return 0
+
+    def _kernel(self, arguments: ca.SX, varying: np.ndarray, is_start: bool) -> Kernel:
+        return Kernel(
+            arguments, varying, ca.densify(self._start() if is_start else self._element())
+        )
+
+    def _just_begun(self) -> ca.SX:
+        """The first time after the element's beginning."""
+        s = self._s
+        return s[TIME] - s[LENGTH] + 4e-16 * (ca.fabs(s[TIME]) + s[LENGTH])
 
     def _on_nodes(self) -> tuple[ca.SX, ca.SX, ca.SX]:
         """x, ẋ and z, with a column for each node."""

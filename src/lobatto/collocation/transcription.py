@@ -15,9 +15,10 @@ from scipy import sparse
 from lobatto._errors import ModelError
 from lobatto.collocation.losses import Loss, Squared
 from lobatto.collocation.mesh import Mesh
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Method
 from lobatto.collocation.problem import Problem
-from lobatto.collocation.stage import Stage, Watched
+from lobatto.collocation.shots import stage_of
+from lobatto.collocation.stage import Watched
 from lobatto.collocation.terms import Bands, Prices, Squares
 from lobatto.data.hold import slopes_after
 from lobatto.models import structure
@@ -74,7 +75,7 @@ class Transcription:
     def __init__(
         self,
         dae: Dae,
-        method: Collocation,
+        method: Method,
         mesh: Mesh,
         hold: str,
         variables: Vector,
@@ -93,7 +94,7 @@ class Transcription:
         self._first_stepping = watched.at_end.numel()
         at_end = column([watched.at_end, pick(path, self._stepping)])
         everything = replace(watched, at_end=at_end, at_nodes=path)
-        self.stage = Stage.of(dae, method.scheme, method.nodes, hold, everything, jumps)
+        self.stage = stage_of(dae, method, hold, everything, jumps)
 
         self.arguments = self.stage.arguments(mesh, inputs, parameters)
         self.arguments[mesh.is_start, self.stage.w] = variables.value[: dae.nx]
@@ -103,6 +104,9 @@ class Transcription:
             self.arguments[:, self.stage.slope] = slopes[after]
         self._decisions = _Table(5)
         self._free: dict[int, np.ndarray] = {}
+        if dae.box is not None:  # its variables are found by running it, and put in as w
+            for argument in range(self.stage.w.start, self.stage.w.stop):
+                self._column(argument)
         self._combinations: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self._n_combined = 0
         self._squares, self._prices, self._bands = _Table(3), _Table(2), _Table(5)

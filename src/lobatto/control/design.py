@@ -11,7 +11,8 @@ import numpy as np
 
 from lobatto._checks import require_within
 from lobatto._errors import ModelError
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Method
+from lobatto.collocation.running import Mark
 from lobatto.control.constraints import Constraint, Cost
 from lobatto.control.moves import Settings
 from lobatto.control.schedules import Schedule
@@ -29,7 +30,7 @@ class Design:
     model: Model
     horizon: np.ndarray
     hold: str
-    method: Collocation
+    method: Method
     solver: SolverChoice
     constraints: list[Constraint]
     at_end: list[Constraint]
@@ -112,6 +113,7 @@ class Situation:
         drift: What is added to each state's rate, for offset-free control.
         bias: What is added to each controlled signal, for the same.
         past: What the inputs that are delayed have been, up to now.
+        mark: The controller's own copy of a model that can only be run, as it is now.
     """
 
     now: float
@@ -121,6 +123,7 @@ class Situation:
     drift: np.ndarray
     bias: np.ndarray
     past: Past = ()
+    mark: Mark | None = None
 
 
 def _targets(model: Model, controlled: Any) -> dict[str, list[Target]]:

@@ -1,13 +1,15 @@
 """What a controller keeps for itself from step to step: the past inputs that are still to arrive,
-and the states of Padé forms, which no sensor has."""
+the states of Padé forms, which no sensor has, and its copy of a model that can only be run."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from lobatto._errors import ModelError
+from lobatto.collocation.running import Mark, opened
 from lobatto.control.design import Design, Situation
 from lobatto.control.planner import Planner
 from lobatto.data.delays import at_rest, continued, since, with_delayed
@@ -44,6 +46,37 @@ def recalled(
             before = planner.integrator.variables(run, checked=False)[-1]
     present.variables[places] = before[places]
     return present
+
+
+def followed(
+    planner: Planner,
+    design: Design,
+    last: Situation | None,
+    present: Situation,
+    given: Mapping[str, float],
+    writes_state: bool,
+) -> Situation:
+    """The ``present`` situation of a model that can only be run: the controller's own copy is taken
+    up to now, and is put in the ``given`` state if that can be written."""
+    dae, box = design.model._dae, design.model._box
+    assert box is not None
+    if not box.can_save:
+        raise ModelError(
+            f"{dae.name!r} cannot save and restore its state, so a controller cannot predict with "
+            "it. It can be the plant of a closed loop, under a model that is fitted to its runs."
+        )
+    if last is None or last.mark is None:
+        parameters = planner.parameters(design, present)[0]
+        session = opened(dae, present.now, present.inputs, parameters, present.variables)
+    else:
+        session, (_, acted) = last.mark.resumed(), _acted(planner, design, last, present)
+        if present.now > last.now:
+            session.set(acted[0], planner.parameters(design, last)[0])
+            session.advance(present.now, acted[1] if design.hold == "linear" else None)
+    if writes_state and box.writable and all(name in given for name in box.writable):
+        session.write({name: given[name] for name in box.writable})
+    values = [given.get(*each) for each in zip(dae.states, session.read(), strict=True)]
+    return replace(present, variables=np.array(values), mark=Mark(session, session.save()))
 
 
 def run_since(planner: Planner, design: Design, last: Situation, present: Situation) -> Run:

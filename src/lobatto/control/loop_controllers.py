@@ -94,7 +94,9 @@ class Predictive:
 
     def measures(self, plant: Model) -> list[str]:
         design, offset = self._mpc._design, self._mpc._offset
-        states = design.model._dae.states
+        states = design.model._needed
+        if design.model._box is not None:
+            return [name for name in design.model._dae.states if name in plant._dae.signals]
         if offset is None:
             return list(states)
         if offset.kind == "bias":
@@ -103,7 +105,7 @@ class Predictive:
         return list(dict.fromkeys([*states, *controlled]))
 
     def lacks(self, estimated: Model) -> list[str]:
-        states = self._mpc._design.model._dae.states
+        states = self._mpc._design.model._needed
         return [name for name in states if name not in estimated._dae.variables]
 
     def from_estimate(
@@ -117,9 +119,9 @@ class Predictive:
         )
         if parameters := {name: value for name, value in found.items() if name in dae.parameters}:
             mpc.update(parameters=parameters)
-        state = {
-            name: (states if name in states else estimate.signals)[name] for name in dae.states
-        }
+        state = {name: states[name] for name in design.model._internal if name in states}
+        for name in design.model._needed:
+            state[name] = (states if name in states else estimate.signals)[name]
         if mpc._offset is not None:
             state |= {name: measured[name] for name in design.controlled if name in measured}
         return state

@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, Literal
 
+import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -17,11 +18,11 @@ from lobatto._checks import number
 from lobatto._errors import DataError, ModelError, SolveError
 from lobatto._names import require_known
 from lobatto._results import announced
-from lobatto.collocation.method import Collocation, chosen_method
+from lobatto.collocation.method import Collocation, Linearized, Method, Shooting, chosen_method
 from lobatto.control import saved
-from lobatto.control.constraints import Cost, Soft, checked_cost, listed_constraints
+from lobatto.control.constraints import Constraint, Cost, Soft, checked_cost, listed_constraints
 from lobatto.control.design import Design, Situation
-from lobatto.control.history import recalled
+from lobatto.control.history import followed, recalled
 from lobatto.control.manipulated import MV
 from lobatto.control.offset import KINDS, OffsetFree, with_drift
 from lobatto.control.plan import Plan, Planned
@@ -30,7 +31,8 @@ from lobatto.control.readings import read_inputs, read_state
 from lobatto.control.targets import Target
 from lobatto.data.hold import Hold, checked_hold
 from lobatto.data.series import rising_times
-from lobatto.models.expressions import Expression, Relation
+from lobatto.models.black_box import require_equations
+from lobatto.models.expressions import Expression, Relation, column
 from lobatto.models.model import Model, require_model
 from lobatto.models.values import vector
 from lobatto.solvers.choice import with_compiler
@@ -52,7 +54,8 @@ class MPC:
         terminal: An expression whose value at the last time is added to the cost.
         parameters: Values, or schedules, in place of the model's.
         hold: What inputs do between the horizon's times.
-        method: By default ``Collocation()``. There is a warning if its error matters.
+        method: ``Collocation()``, the default, ``Shooting()`` or ``Linearized()``. There is
+            a warning if its error matters.
         solver: ``"auto"``, the fast path with IPOPT behind it, or the name of another.
         realtime: After the first, each ``step`` makes one iteration only.
         compile: Solve in generated C, which needs a compiler once and is then cached.
@@ -79,7 +82,7 @@ class MPC:
         terminal: Expression | None = None,
         parameters: Mapping[str, Any] | None = None,
         hold: Hold = "step",
-        method: Collocation | None = None,
+        method: Method | None = None,
         solver: SolverChoice = "auto",
         realtime: bool = False,
         compile: bool = False,
@@ -93,22 +96,27 @@ class MPC:
         require_known(on_failure, ("raise", "last_plan"), "choice of on_failure")
         if offset_free is not None:
             require_known(offset_free, KINDS, "kind of offset_free")
-            inner = with_drift(inner) if offset_free == "disturbance" else inner
+            if offset_free == "disturbance" and inner._box is None:
+                inner = with_drift(inner)
         elif offset_tau is not None:
             raise ModelError("offset_tau has no effect without offset_free.")
         if realtime and solver != "auto":
             raise ModelError(
                 "realtime=True is one iteration of the fast path: leave solver='auto'."
             )
+        method = chosen_method(method, hold, inner._dae, "MPC", Shooting, Linearized)
+        path = listed_constraints(inner, constraints, "constraints", equalities=False)
+        ends = listed_constraints(inner, at_end, "at_end", equalities=True)
+        cost = Cost.of(inner._dae, checked_cost(inner, terminal))
         self._design = Design(
             inner,
             times,
             hold,
-            chosen_method(method, hold) or Collocation(),
+            method or _usual_method(inner, [*path, *ends], cost),
             with_compiler(checked_solver(solver), compile),
-            listed_constraints(inner, constraints, "constraints", equalities=False),
-            listed_constraints(inner, at_end, "at_end", equalities=True),
-            Cost.of(inner._dae, checked_cost(inner, terminal)),
+            path,
+            ends,
+            cost,
             {},
             {},
             {},
@@ -119,6 +127,8 @@ class MPC:
             math.inf if time_limit is None else number(time_limit, "time_limit", above=0)
         )
         tau = times[-1] / 5 if offset_tau is None else number(offset_tau, "offset_tau", least=0)
+        # A box's predictions always get a bias, which is all that can be done for them.
+        self._writes_state, offset_free = offset_free is None, None if inner._box else offset_free
         self._offset = None if offset_free is None else OffsetFree(offset_free, float(tau))
         self._planner = Planner(self._design)
         if realtime and len(self._planner.problem.integer):
@@ -238,6 +248,7 @@ class MPC:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the running controller's state and present settings to a checkpoint file."""
+        require_equations(self._model, "A checkpoint")
         saved.save(self, path)
 
     def restore(self, path: str | os.PathLike[str]) -> None:
@@ -285,6 +296,8 @@ class MPC:
         )
         if dae.links:
             situation = recalled(self._planner, design, self._last, situation, given)
+        if dae.box is not None:
+            return followed(self._planner, design, self._last, situation, given, self._writes_state)
         if offset is None:
             return situation
         measured = {name: given[name] for name in design.controlled if name in given}
@@ -300,12 +313,13 @@ class MPC:
                 last.point, situation.now - last.situation.now, situation.variables
             )
             other = planner.cold_start
+        reference = planner.linearise(situation, guess, last is None)
         solution = planner.solver.solve(guess, effort, lambda: other(situation))
         point, first = solution.point, planner.first_moves
         point[first] = np.minimum(
             np.maximum(point[first], planner.problem.low[first]), planner.problem.high[first]
         )
-        return Planned(planner, self._design, situation, point, solution.stats)
+        return Planned(planner, self._design, situation, point, solution.stats, reference)
 
     def _doubts(self, planned: Planned) -> list[str]:
         offset = (
@@ -354,6 +368,18 @@ def _checked_horizon(horizon: ArrayLike) -> np.ndarray:
     if times[0] != 0:
         raise DataError(f"The horizon counts from now, so it starts at 0, not at {times[0]:g}.")
     return times
+
+
+def _usual_method(model: Model, constraints: list[Constraint], terminal: Cost) -> Method:
+    """A model that was given in discrete time is to be followed exactly, while it is linear."""
+    if model._sample_time is None:
+        return Collocation()
+    dae = model._dae
+    rows = [dae.F, dae.g, dae.y, terminal.expressions, *(each.residual for each in constraints)]
+    is_linear = ca.is_linear(column(rows), column([dae.dx, dae.x, dae.z, dae.u]))
+    return (
+        Linearized() if is_linear and not (dae.costs.numel() or dae.holds_time) else Collocation()
+    )
 
 
 def _require_purpose(design: Design) -> None:

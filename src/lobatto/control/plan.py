@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from lobatto._results import Result
+from lobatto.collocation.method import Collocation
+from lobatto.collocation.shots import LinearStage
 from lobatto.control.design import Design, Situation
-from lobatto.control.planner import Planner
+from lobatto.control.planner import Planner, Reference
 from lobatto.data.hold import slopes_after
+from lobatto.models.expressions import column
 from lobatto.models.model import Model
 from lobatto.simulation.accuracy import discretisation_warning, worst_error
 from lobatto.simulation.elements import LARGEST_DENSE
 from lobatto.simulation.instants import Instants, trajectory
+from lobatto.simulation.linearize import Tangent
 from lobatto.simulation.refinement import element_errors
 
 _ERROR_THAT_MATTERS = 0.02
@@ -49,6 +53,7 @@ class Planned:
     situation: Situation
     point: np.ndarray
     stats: dict[str, Any]
+    reference: Reference | None = None
 
     def move(self) -> dict[str, float]:
         """The first moves."""
@@ -61,12 +66,15 @@ class Planned:
         planner, design, situation = self.planner, self.design, self.situation
         problem, dae, horizon = planner.problem, design.model._dae, design.horizon
         planner.write(design, situation)
+        planner.write_reference(self.reference)
         run, rows = planner.run(situation, self.point)
         variables, inputs = problem.variables_at_rows(self.point), run.inputs[rows]
         slopes = slopes_after(run.times, run.inputs)[rows] * (design.hold == "linear")
-        computed = Instants(dae, planner.variables)(
-            run.times[rows], variables, inputs, slopes, run.parameters[rows]
-        )
+        at = run.times[rows], variables, inputs
+        if self.reference is None:
+            computed = Instants(dae, planner.variables)(*at, slopes, run.parameters[rows])
+        else:
+            computed = self._linear_signals(*at, run.parameters[rows])
         table = trajectory(dae, horizon, variables, computed, inputs)
         if situation.bias.any():
             table[list(design.controlled)] += situation.bias
@@ -85,6 +93,24 @@ class Planned:
             _solved=(problem.snapshot(), self.point),
         )
 
+    def _linear_signals(
+        self, times: np.ndarray, variables: np.ndarray, inputs: np.ndarray, parameters: np.ndarray
+    ) -> np.ndarray:
+        """(z, y) at each row, as the linearised model has them."""
+        problem, dae = self.planner.problem, self.design.model._dae
+        tangent, found = Tangent(dae, self.planner.variables, column([dae.z, dae.y])), []
+        references = problem.arguments[
+            problem.mesh.at_rows, cast(LinearStage, problem.stage).reference
+        ]
+        for time, x, u, p, centre in zip(
+            times, variables, inputs, parameters, references, strict=True
+        ):
+            about, held = np.split(centre, [dae.nx + dae.nz])
+            values, slopes = tangent(time, about, held, p)
+            change = np.concatenate([(x - about)[: dae.nx], u - held])
+            found.append((values + slopes[:, : len(change)] @ change)[dae.nx :])
+        return np.array(found)
+
     def doubts(self) -> list[str]:
         """A warning if the method's error matters to the predictions.
 
@@ -94,6 +120,8 @@ class Planned:
         """
         planner, design = self.planner, self.design
         problem, dae = planner.problem, design.model._dae
+        if not isinstance(design.method, Collocation):
+            return [] if dae.box is not None else self._by_simulation()
         errors = element_errors(problem, self.point)
         if errors.sum(axis=0).max(initial=0.0) <= _ERROR_THAT_MATTERS:
             return []
@@ -104,6 +132,11 @@ class Planned:
                 f"at t = {problem.mesh.end_times[stage]:g}"
             )
             return [discretisation_warning(design.method, design.hold, estimate, refinable=False)]
+        return self._by_simulation()
+
+    def _by_simulation(self) -> list[str]:
+        planner, design = self.planner, self.design
+        problem, dae = planner.problem, design.model._dae
         accurate, effect = planner.simulated(self.situation, self.point), None
         if accurate is not None:
             ours, nominal = (

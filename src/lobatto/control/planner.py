@@ -13,6 +13,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
+from typing import cast
 
 import casadi as ca
 import numpy as np
@@ -20,7 +21,9 @@ import numpy as np
 from lobatto._errors import SolveError
 from lobatto.collocation.dead_time import Shifted, arrivals
 from lobatto.collocation.mesh import Mesh
-from lobatto.collocation.stage import TIME, TIME_BEFORE, Watched
+from lobatto.collocation.method import Linearized
+from lobatto.collocation.shots import LinearStage
+from lobatto.collocation.stage import BEGIN, END, TIME, TIME_BEFORE, Watched
 from lobatto.collocation.transcription import Transcription
 from lobatto.control.constraints import Cost
 from lobatto.control.design import Design, Situation
@@ -31,9 +34,13 @@ from lobatto.data.delays import continued, with_delayed
 from lobatto.data.series import merged_times
 from lobatto.models.expressions import column
 from lobatto.models.values import vector
+from lobatto.simulation.exact import Discretiser
 from lobatto.simulation.instants import Instants
 from lobatto.simulation.integrator import Integrator, Run
+from lobatto.solvers.sequential import BoxEvaluator
 from lobatto.solvers.solve import Solver
+
+Reference = tuple[np.ndarray, np.ndarray]  # (x, z) and u: one row, or a row for each stage
 
 
 class Planner:
@@ -55,8 +62,8 @@ class Planner:
         ]
         path = column(each.residual for each in design.constraints)
         watched = Watched(at_nodes=path, before_end=column(groups))
-        breaks = [arrivals(horizon, dead, horizon[1]) for dead in design.dead.tolist()]
-        breaks = np.delete(*merged_times(horizon, breaks))
+        arriving = [arrivals(horizon, dead, horizon[1]) for dead in design.dead.tolist()]
+        breaks = np.delete(*merged_times(horizon, arriving))
         mesh = Mesh.broken(horizon, breaks, design.method.elements)
         inputs = np.zeros((len(horizon), dae.nu))
         task = Transcription(
@@ -96,6 +103,8 @@ class Planner:
         self._has_constant_inputs = design.hold == "linear" or len(self.moves) < dae.nu
         is_state = set(design.controlled) <= set(dae.states)
         self._state_places = _places(dae.states, design.controlled) if is_state else None
+        stage = self.problem.stage
+        self._exact = Discretiser(stage, self.variables) if isinstance(stage, LinearStage) else None
         self._adopt(design)
 
     def write(self, design: Design, situation: Situation) -> None:
@@ -105,6 +114,8 @@ class Planner:
         problem, now = self.problem, situation.now
         stage, arguments = problem.stage, problem.arguments
         arguments[0, stage.w] = situation.variables[: stage.dae.nx]
+        if situation.mark is not None:
+            cast(BoxEvaluator, self.solver.evaluator).origin = situation.mark
         if self._parameters_are_stale or len(situation.drift):
             table = self.parameters(design, situation)
             arguments[:, stage.p] = table[problem.mesh.previous_row]
@@ -128,6 +139,32 @@ class Planner:
         present = self.present(design, situation).tolist() if self._needs_present else bias
         for i, tracking in self._tracking:
             tracking.write(problem, now, present[i], bias[i])
+
+    def linearise(self, situation: Situation, guess: np.ndarray, is_cold: bool) -> Reference | None:
+        """For a linearised method: choose where, after ``write``, and put in the numbers."""
+        problem, stage, method = self.problem, self.problem.stage, self.design.method
+        if not isinstance(method, Linearized):
+            return None
+        reference = situation.variables[None], self.acting(self.design, situation)[None]
+        if (
+            method.along_horizon
+            and (path := self.simulated_start(situation) if is_cold else guess) is not None
+        ):
+            ends = problem.stage_values(path)[:, stage.on_nodes].copy()
+            ends[0], s = situation.variables, problem.filled_arguments(path)
+            share = (s[:, [BEGIN]] + s[:, [END]]) / 2 * (stage.hold == "linear")
+            reference = (
+                ends,
+                s[:, stage.u_begin] + share * (s[:, stage.u_end] - s[:, stage.u_begin]),
+            )
+        self.write_reference(reference)
+        return reference
+
+    def write_reference(self, reference: Reference | None) -> None:
+        """Put in the numbers of the model, linearised there."""
+        if self._exact is not None and reference is not None:
+            with np.errstate(all="ignore"):
+                self._exact.write(self.problem.arguments, *reference)
 
     def parameters(self, design: Design, situation: Situation) -> np.ndarray:
         """Every parameter at each time. The drift, if there is one, is the last of them."""
@@ -156,6 +193,8 @@ class Planner:
 
     def acting(self, design: Design, situation: Situation) -> np.ndarray:
         """The inputs, the delayed ones too, just before the first move."""
+        if not situation.past:
+            return situation.inputs
         just_before = situation.now - 1e-6 * design.horizon[1] - design.dead[:, None]
         delayed = (
             past.at(t, design.hold) for past, t in zip(situation.past, just_before, strict=True)
@@ -191,6 +230,8 @@ class Planner:
     def simulated(self, situation: Situation, point: np.ndarray) -> np.ndarray | None:
         """(x, z) at each time from an accurate simulation of a plan's moves, if it gets that
         far."""
+        if situation.mark is not None:
+            return None
         start, (run, rows) = self._consistent(situation), self.run(situation, point)
         path = self.integrator.path(replace(run, start=start))
         return None if path.stuck else np.vstack([start, path.at_ends[path.mesh.at_rows]])[rows]

@@ -28,7 +28,8 @@ def read_state(
         except (KeyError, TypeError, ValueError, OverflowError):
             pass
     given = _finite(model._expand(state, dae.signals, "state"), "state")
-    missing = [name for name in dae.states if name not in given and name not in model._internal]
+    missing = [name for name in model._needed if name not in given]
+    states_needed = states_needed and dae.box is None
     if missing and (states_needed or not given.keys() >= design.controlled.keys()):
         other = "" if states_needed else ", or else every controlled signal"
         raise DataError(f"The state has no value for {listing(missing)}: give every state{other}.")

@@ -16,10 +16,11 @@ import numpy as np
 from lobatto._checkpoints import damaged, model_fingerprint, read_checkpoint, write_checkpoint
 from lobatto._errors import DataError, ModelError
 from lobatto.collocation.losses import L1, Squared
+from lobatto.collocation.method import stored_method
 from lobatto.control.design import Design, Situation
 from lobatto.control.manipulated import MV
 from lobatto.control.plan import Planned
-from lobatto.control.planner import Planner
+from lobatto.control.planner import Planner, Reference
 from lobatto.control.schedules import Schedule, is_timed
 from lobatto.control.targets import Band, Setpoint
 from lobatto.data.delays import restored_past, stored_past
@@ -45,6 +46,7 @@ def save(mpc: MPC, path: str | os.PathLike[str]) -> None:
             "situation": _stored(planned.situation),
             "point": planned.point,
             "stats": planned.stats,
+            "reference": planned.reference,
         },
         "status": mpc._status,
         "warnings": mpc._warnings,
@@ -75,6 +77,7 @@ def restore(mpc: MPC, path: str | os.PathLike[str]) -> None:
                 _situation(then, plan["situation"], mpc._known),
                 point,
                 dict(plan["stats"]),
+                _reference(plan.get("reference")),
             )
         status, warnings = content["status"], tuple(content["warnings"])
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, ModelError) as error:
@@ -88,7 +91,7 @@ def _structure(mpc: MPC) -> dict[str, Any]:
     return {
         "horizon": design.horizon.tolist(),
         "hold": design.hold,
-        "method": [method.nodes, method.scheme, method.elements],
+        "method": list(stored_method(method).values()),
         "kind of offset_free": mpc._offset and mpc._offset.kind,
     }
 
@@ -127,6 +130,10 @@ def _situation(design: Design, stored: Mapping[str, Any], like: Situation) -> Si
     bias = _array(stored["bias"], np.zeros(len(design.controlled)))
     past = restored_past(stored["past"], design.model._dae) if stored.get("past") else ()
     return Situation(float(stored["now"]), variables, inputs, forecasts, drift, bias, past)
+
+
+def _reference(stored: Any) -> Reference | None:
+    return stored and (np.array(stored[0], dtype=float), np.array(stored[1], dtype=float))
 
 
 def _array(stored: Any, like: np.ndarray) -> np.ndarray:

@@ -38,7 +38,7 @@ class Estimator(ABC):
 
     def __init__(self, settings: Settings, valid: Any, max_rate: Any, method: Any) -> None:
         self._settings, self._screen = settings, Screen(settings, valid, max_rate)
-        self._method = chosen_method(method, "step")
+        self._method = chosen_method(method, "step", settings.dae, "an estimator")
         self._blind_spots: Notes | None = None
         self._memory = Memory.empty(settings)
         self._equip()

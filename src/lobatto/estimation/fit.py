@@ -12,7 +12,7 @@ import pandas as pd
 from lobatto._checks import Bounds
 from lobatto._results import announced
 from lobatto.collocation.losses import Loss
-from lobatto.collocation.method import Collocation, chosen_method
+from lobatto.collocation.method import Collocation, Shooting, chosen_method
 from lobatto.data.hold import Hold, checked_hold
 from lobatto.estimation.appraisal import appraise
 from lobatto.estimation.fit_call import call_text
@@ -21,7 +21,7 @@ from lobatto.estimation.fit_result import Fit, Recipe
 from lobatto.estimation.fitting import objective_of, solve_fit, stats_of, trajectory_of
 from lobatto.estimation.multistart import Multistart
 from lobatto.estimation.priors import Prior
-from lobatto.models.model import Model
+from lobatto.models.model import Model, require_model
 from lobatto.solvers.choice import with_compiler
 from lobatto.solvers.solve import SolverChoice, checked_solver
 
@@ -40,7 +40,7 @@ def fit(
     inputs: Mapping[str, Any] | Sequence[Mapping[str, Any]] | None = None,
     columns: Mapping[str, str | int] | None = None,
     hold: Hold = "step",
-    method: Collocation | None = None,
+    method: Collocation | Shooting | None = None,
     solver: SolverChoice = "auto",
     compile: bool = False,
     multistart: int = 1,
@@ -72,7 +72,7 @@ def fit(
     settings = {"hold": hold, "method": method, "solver": solver, "compile": compile}
     search = Multistart(multistart, seed, executor)
     solver = with_compiler(checked_solver(solver), compile)
-    chosen = chosen_method(method, checked_hold(hold))
+    chosen = chosen_method(method, checked_hold(hold), require_model(model)._dae, "fit", Shooting)
     given: dict[str, Any] = {"loss": loss, "prior": prior, "initial": initial}
     given |= {"parameters": parameters, "inputs": inputs, "columns": columns}
     task = requested_task(

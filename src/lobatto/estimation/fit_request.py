@@ -21,7 +21,7 @@ from lobatto.estimation.priors import expectations
 from lobatto.models.model import Model, require_model
 from lobatto.models.switches import switch_times
 from lobatto.models.values import Vector, parameter_values, variable_values
-from lobatto.simulation.starts import following, open_starts, started
+from lobatto.simulation.starts import following, open_starts, require_startable, started
 
 
 def requested_task(
@@ -55,6 +55,7 @@ def requested_task(
     initials = for_each(initial, len(records), "initial")
     starts = [variable_values(model, each) for each in initials]
     bounds = _bounds(model, estimate)
+    require_startable(model._dae, bounds)
     # A switch whose time is being estimated cannot be given a row of its own.
     fixed = np.where(np.isin(values.names, list(bounds)), np.nan, values.value)
     switches = switch_times(model._dae, fixed) if is_refined else np.zeros(0)

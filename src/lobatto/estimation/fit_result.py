@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from lobatto._results import Result
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Method
 from lobatto.estimation.appraisal import at_bound
 from lobatto.estimation.fit_task import FitTask
 from lobatto.estimation.identifiability import is_involved
@@ -31,7 +31,7 @@ class Recipe:
     """All that it takes to solve a fit again; ``call`` is how the user asked for it."""
 
     task: FitTask
-    method: Collocation | None
+    method: Method | None
     solver: SolverChoice
     call: str
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from lobatto.collocation.losses import Loss
 from lobatto.collocation.mesh import Mesh
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Method
 from lobatto.collocation.problem import Problem
 from lobatto.collocation.stage import LENGTH, RATE, TIME, TIME_BEFORE, Watched
 from lobatto.collocation.transcription import Transcription
@@ -177,7 +177,7 @@ class FitTask:
         mesh = Mesh.over([each.times for each in self.experiments])
         return mesh if elements == 1 else mesh.split(np.where(self.is_steady, 1, elements))[0]
 
-    def build(self, method: Collocation, mesh: Mesh) -> Problem:
+    def build(self, method: Method, mesh: Mesh) -> Problem:
         """The problem on a mesh."""
         dae, (conditions, labels) = self.model._dae, self.conditions()
         inputs = np.vstack([each.inputs for each in self.experiments])

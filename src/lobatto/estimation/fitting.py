@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lobatto._errors import SolveError
+from lobatto._errors import ModelError, SolveError
 from lobatto._results import held_warnings
 from lobatto.collocation.mesh import Mesh
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Collocation, Method, Shooting
 from lobatto.collocation.problem import Problem
 from lobatto.estimation.experiments import Experiment
 from lobatto.estimation.fit_task import FitTask
@@ -36,7 +36,7 @@ _MOST_MESHES = 100
 
 def solve_fit(
     task: FitTask,
-    method: Collocation | None,
+    method: Method | None,
     solver: SolverChoice,
     warnings: list[str] | None,
     is_near: bool = False,
@@ -78,13 +78,18 @@ def solve_fit(
 
 def _solved(
     task: FitTask,
-    method: Collocation | None,
+    method: Method | None,
     solver: SolverChoice,
     warnings: list[str] | None,
     is_near: bool,
 ) -> Solved:
     guesses = _Guesses(task, is_near)
     runs = [each.times for each in task.experiments if not each.is_steady]
+    if task.is_steady.any() and isinstance(method, Shooting):
+        raise ModelError(
+            "Steady states among the data are solved for, not integrated to, so they need a model "
+            "with equations and lb.Collocation(), or no method."
+        )
     if not runs:
         return guesses.solve(task.build(Collocation(2), task.mesh()), solver)
     if method is not None:
@@ -108,14 +113,9 @@ def objective_of(solved: Solved) -> float:
     return solved.problem.objective(solved.solver.evaluated(solved.point).signals)
 
 
-def method_of(problem: Problem) -> Collocation:
-    """The nodes and the scheme of a problem's elements."""
-    return Collocation(problem.stage.nodes, problem.stage.scheme)  # type: ignore[arg-type]
-
-
 def stats_of(task: FitTask, solved: Solved) -> dict[str, Any]:
     """How the solution was found."""
-    method, elements = method_of(solved.problem), len(solved.problem.mesh) - len(task.experiments)
+    method, elements = solved.problem.stage.method, len(solved.problem.mesh) - len(task.experiments)
     return solved.stats | {"method": method, "elements": elements, "hold": task.hold}
 
 
@@ -143,8 +143,8 @@ def index_of(task: FitTask) -> pd.Index:
     return pd.MultiIndex.from_arrays([task.owners, times], names=["experiment", "time"])
 
 
-def _about_method(task: FitTask, method: Collocation, solved: Solved) -> list[str]:
-    effect = _effect_of_method(task, solved)
+def _about_method(task: FitTask, method: Method, solved: Solved) -> list[str]:
+    effect = task.model._box is None and _effect_of_method(task, solved)
     return [discretisation_warning(method, task.hold, effect)] if effect else []
 
 

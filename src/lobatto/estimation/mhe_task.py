@@ -79,7 +79,7 @@ class Task:
             jumps=len(self._noisy) > 0,
         )
         plain = task.stage
-        layout = (dae, plain.scheme, plain.nodes, plain.hold, plain.watched, plain.jumps)
+        layout = (dae, plain.method, plain.hold, plain.watched, plain.jumps)
         task.stage = dae.cached(("arrival", plain), lambda: _ArrivalStage(*layout))
 
         for name in dae.states:

@@ -12,7 +12,7 @@ import pandas as pd
 from lobatto._checks import whole_number
 from lobatto._errors import SolveError
 from lobatto._parallel import checked_executor, job_seeds, run_jobs
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Method
 from lobatto.estimation.fit_task import FitTask, Unknown
 from lobatto.estimation.fitting import objective_of, solve_fit
 from lobatto.estimation.uncertainty import Uncertainty
@@ -44,7 +44,7 @@ class Multistart:
         job_seeds(self.seed, 0)
         checked_executor(self.executor)
 
-    def run(self, task: FitTask, method: Collocation | None, solver: SolverChoice) -> list[End]:
+    def run(self, task: FitTask, method: Method | None, solver: SolverChoice) -> list[End]:
         """The ends of the starts that led anywhere, the best first; none for a single start."""
         if self.count == 1 or not task.unknowns:
             return []
@@ -111,7 +111,7 @@ def _starts(unknown: Unknown, fractions: np.ndarray) -> np.ndarray:
 
 
 def _end(
-    task: FitTask, method: Collocation | None, solver: SolverChoice, start: np.ndarray
+    task: FitTask, method: Method | None, solver: SolverChoice, start: np.ndarray
 ) -> End | None:
     try:
         _, solved = solve_fit(task.starting_at(start), method, solver, None)

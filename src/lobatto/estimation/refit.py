@@ -8,10 +8,10 @@ import numpy as np
 
 from lobatto._errors import ModelError, SolveError
 from lobatto.collocation.mesh import Mesh
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Method
 from lobatto.estimation.fit_result import Fit
 from lobatto.estimation.fit_task import FitTask
-from lobatto.estimation.fitting import method_of, objective_of, solve_fit
+from lobatto.estimation.fitting import objective_of, solve_fit
 from lobatto.simulation.refinement import Solved
 from lobatto.solvers.solve import Solver, SolverChoice
 
@@ -25,7 +25,7 @@ class Refit:
     """
 
     task: FitTask
-    method: Collocation
+    method: Method
     mesh: Mesh
     solver: SolverChoice
     point: np.ndarray
@@ -43,7 +43,7 @@ class Refit:
         problem, objective = solved.problem, objective_of(solved)
         rows = solved.solver.evaluated(solved.point).rows[problem.mesh.at_rows[task.rows]]
         fitted = dict(zip(task.losses, rows[:, problem.stage.nv :].T, strict=False))
-        method, mesh = method_of(problem), problem.mesh
+        method, mesh = problem.stage.method, problem.mesh
         return Refit(task, method, mesh, recipe.solver, solved.point, objective, fitted)
 
     def solve(self, task: FitTask, guess: np.ndarray) -> Solved | None:

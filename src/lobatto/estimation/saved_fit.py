@@ -12,7 +12,7 @@ import pandas as pd
 from lobatto._checkpoints import damaged, read_checkpoint, write_checkpoint
 from lobatto._errors import ModelError
 from lobatto.collocation.losses import L1, Loss, Squared
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import restored_method, stored_method
 from lobatto.estimation.experiments import Experiment
 from lobatto.estimation.fit_result import Fit, Recipe
 from lobatto.estimation.fit_task import FitTask, Unknown
@@ -32,9 +32,9 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
         "parameters": list(fit.parameters.items()),
         "objective": fit.objective,
         "warnings": fit.warnings,
-        "stats": stats | {"method": asdict(stats["method"])},
+        "stats": stats | {"method": stored_method(stats["method"])},
         "call": recipe.call,
-        "method": recipe.method and asdict(recipe.method),
+        "method": recipe.method and stored_method(recipe.method),
         "solver": getattr(recipe.solver, "name", recipe.solver),
         "hold": task.hold,
         "started": task.started,
@@ -80,13 +80,13 @@ def _fit(content: dict[str, Any]) -> Fit:
         _table(content["trajectory"]),
         content["stats"],
     )
-    method = content["method"] and Collocation(**content["method"])
+    method = content["method"] and restored_method(content["method"])
     return Fit(
         model=task.starting_at(pd.Series(found, dtype=float).to_numpy()).fitted_model(),
         trajectory=trajectory,
         objective=content["objective"],
         warnings=tuple(content["warnings"]),
-        stats=stats | {"method": Collocation(**stats["method"])},
+        stats=stats | {"method": restored_method(stats["method"])},
         measurements=pd.DataFrame(task.measured, trajectory.index),
         parameters=found,
         start=dict(zip(task.labels, task.guess.tolist(), strict=True)),

@@ -17,6 +17,7 @@ import numpy as np
 
 from lobatto.collocation.problem import Problem
 from lobatto.solvers.evaluation import Evaluator
+from lobatto.solvers.sequential import BoxEvaluator, given_rows
 
 _MOST_GROWTH = 1e4
 _CHUNK = 1 << 16  # numbers handled at a time
@@ -48,6 +49,8 @@ def sensitivity(
     of_states = problem.stage_values(sizes)[:, state].max(axis=0)
     with np.errstate(over="ignore", invalid="ignore"):
         z = _plain(problem, t)
+        if isinstance(evaluator, BoxEvaluator):
+            z[:, given_rows(problem), :nq] = evaluator.slopes()
         growth = abs(z[:, :nx, nq:]).max(axis=0, initial=0.0) * of_states / of_states[:, None]
         if not may_recombine or growth.max(initial=0.0) <= _MOST_GROWTH:
             signals = s @ z
@@ -70,7 +73,7 @@ def _stage_maps(problem: Problem, evaluator: Evaluator) -> tuple[np.ndarray, np.
             stages = part.stages[first : first + size]
             blocks = np.zeros((len(stages), nv + ny, nv + width))
             blocks[:, rows, columns] = values[first : first + size, : len(rows)]
-            if problem.mesh.is_start[stages[0]]:
+            if problem.mesh.is_start[stages[0]] and stage.dae.box is None:
                 blocks[:, given, nv + stage.variable[given]] = -1.0
             own = -np.linalg.solve(blocks[:, :nv, :nv], blocks[:, :nv, nv:])
             t[stages], s[stages] = own[:, stage.state], blocks[:, nv:, :nv] @ own

@@ -28,7 +28,7 @@ def start_hint(task: FitTask, channels: list[Channel], by_start: np.ndarray) -> 
     runs = [i for i, each in enumerate(task.experiments) if not each.is_steady]
     size = sum(len(each.rows) for each in channels) * len(fixed) * len(runs)
     # Above index 1 a state cannot move alone.
-    if not 0 < size <= _MOST_NUMBERS or dae.index > 1:
+    if not 0 < size <= _MOST_NUMBERS or dae.index > 1 or dae.box is not None:
         return []
     roots = np.concatenate([_root_weights(each) for each in channels])
     owners = np.concatenate([each.owners for each in channels])

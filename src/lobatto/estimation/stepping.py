@@ -15,7 +15,8 @@ from scipy.linalg import lapack
 from lobatto.collocation.matrices import lagrange, node_positions
 from lobatto.collocation.mesh import Mesh
 from lobatto.collocation.method import Collocation
-from lobatto.collocation.stage import LENGTH, RATE, TIME, TIME_BEFORE, Stage
+from lobatto.collocation.shots import stage_of
+from lobatto.collocation.stage import LENGTH, RATE, TIME, TIME_BEFORE
 from lobatto.data.delays import Past
 from lobatto.estimation.settings import Settings
 from lobatto.simulation.elements import LARGEST_DENSE, Batches, Blocks
@@ -34,7 +35,7 @@ class Stepper:
     def __init__(self, settings: Settings, method: Collocation) -> None:
         dae, self._method = settings.dae, method
         self.delayed: Past = ()  # the delayed inputs as they arrive, renewed at each step
-        self.stage = stage = Stage.of(dae, method.scheme, method.nodes, "step")
+        self.stage = stage = stage_of(dae, method, "step")
         self._size, self._width = dae.nx, dae.nx + dae.nz
         mesh, inputs = Mesh.over([np.arange(2.0)]), np.zeros((2, dae.nu))
         self._arguments = stage.arguments(mesh, inputs, settings.parameters.value)[1:]

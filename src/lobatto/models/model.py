@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from lobatto._checks import Bounds, number, require_within
 from lobatto._errors import ModelError
 from lobatto._names import require_known, suggestion
-from lobatto.models import habits
+from lobatto.models import calls, habits
 from lobatto.models.dae import Dae
 from lobatto.models.declarations import Group, Signal, Statement, caller, declare, element_names
 from lobatto.models.expressions import Expression, Lag, Relation, Scope, as_expression, column
@@ -22,7 +22,7 @@ from lobatto.models.lags import adopt_lags
 if TYPE_CHECKING:
     from lobatto.models.black_box import BlackBox
 
-_TRAITS = ("_box", "_source", "_sample_time")
+_TRAITS = ("_box", "_source", "_sample_time", "_calls")
 
 
 class Model:
@@ -36,6 +36,7 @@ class Model:
     _box: BlackBox | None = None
     _source: str | None = None
     _sample_time: float | None = None
+    _calls: tuple[Any, ...] = ()  # the opaque functions in its equations, kept alive here
 
     def __init__(self, name: str = "model") -> None:
         self.name = name
@@ -255,6 +256,13 @@ class Model:
         """The states that nobody is asked for."""
         return tuple(s.name for s in self._signals.values() if s.internal)
 
+    @property
+    def _needed(self) -> tuple[str, ...]:
+        """The states that a controller must be told."""
+        if self._box is not None:
+            return self._box.writable or self._dae.states
+        return tuple(name for name in self._dae.states if not self._signals[name].internal)
+
     def _driven(self, names: Iterable[Any] | None) -> Model:
         """The model with those of ``names`` that are drivable parameters made inputs."""
         drivable = self._drivable
@@ -351,7 +359,7 @@ class Model:
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickled, (self.__getstate__(), {name: getattr(self, name) for name in _TRAITS})
 
-    def __getstate__(self) -> tuple[str, dict[str, Signal], list[Any], list[Any], str]:
+    def __getstate__(self) -> tuple[str, dict[str, Signal], list[Any], list[Any], Any]:
         # Symbols pickled one by one lose their identity; inside one function they keep it.
         groups = list(self._groups.values())
         parts = [g.sx for g in groups if g.kind == "output"]
@@ -361,22 +369,23 @@ class Model:
             self._signals,
             [(name, g.kind, g.names, g.is_array) for name, g in self._groups.items()],
             [replace(statement, residual=None) for statement in self._statements],
-            ca.Function("model", [self._leaves(groups)], parts).serialize(),
+            calls.packed(ca.Function("model", [self._leaves(groups)], parts)),
         )
 
-    def __setstate__(self, state: tuple[str, dict[str, Signal], list[Any], list[Any], str]) -> None:
+    def __setstate__(self, state: tuple[str, dict[str, Signal], list[Any], list[Any], Any]) -> None:
         self.name, self._signals, declared, statements, serialized = state
         self._scope, self._compiled = Scope(), None
         groups = {name: self._symbols(*rest) for name, *rest in declared if rest[0] != "output"}
         leaves = self._leaves(groups.values())
-        parts = iter(ca.Function.deserialize(serialized).call([leaves]))
+        parts = iter(calls.unpacked(serialized).call([leaves]))
+        self._calls = tuple(getattr(serialized, "calls", ()))
         self._groups = {
             name: groups[name] if name in groups else Group(kind, names, is_array, next(parts))
             for name, kind, names, is_array in declared
         }
         self._statements = [replace(each, residual=next(parts)) for each in statements]
         self._scope.lags = [
-            Lag(str(each.name), *ca.vertsplit(each.residual), self._groups[str(each.name)].sx)
+            Lag(str(each.name), each.residual[0], each.residual[1], self._groups[str(each.name)].sx)
             for each in self._statements
             if each.kind == "delay"
         ]

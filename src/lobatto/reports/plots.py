@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 # The name of a result's class, or of a class that it derives from: "module in reports:function".
 _DRAWINGS = {
+    "ArxFit": "fit_plots:draw_fit",
     "ClosedLoop": "control_plots:draw_loop",
     "Fit": "fit_plots:draw_fit",
     "Optimum": "optimum_plots:draw_optimum",

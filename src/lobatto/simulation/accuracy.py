@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Linearized, Method, Shooting
 
 
 def spans(values: np.ndarray, nominal: np.ndarray) -> np.ndarray:
@@ -36,12 +36,16 @@ def worst_error(
     )
 
 
-def discretisation_warning(
-    method: Collocation, hold: str, effect: str, refinable: bool = True
-) -> str:
+def discretisation_warning(method: Method, hold: str, effect: str, refinable: bool = True) -> str:
     """The warning that ``method`` has the given effect."""
     remedy = "Use more nodes or elements, or scheme='radau'."
-    if hold == "apm":
+    if isinstance(method, Linearized):
+        further = "" if method.along_horizon else "along_horizon=True, "
+        remedy = f"The plant is far from where it is linearised: use {further}or lb.Collocation()."
+    elif isinstance(method, Shooting):
+        is_fixed = method.integrator != "sundials"
+        remedy = "Use more elements, or 'sundials'." if is_fixed else "Use a smaller tolerance."
+    elif hold == "apm":
         remedy = "hold='apm' is part of that error: 'step' is what it approximates."
     elif refinable:
         remedy += " With no method the mesh is refined as needed."

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lobatto.collocation.mesh import Mesh
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Linearized, Method, Shooting
 from lobatto.collocation.stage import RATE
 from lobatto.data.hold import slopes_after
 from lobatto.models.dae import Dae
@@ -16,6 +16,7 @@ from lobatto.models.values import Vector
 from lobatto.simulation.elements import Elements
 from lobatto.simulation.instants import Instants, trajectory
 from lobatto.simulation.march import Marcher, Path
+from lobatto.simulation.walks import Walker
 from lobatto.solvers.diagnosis import NAN_REMEDY, Finding, bound_label, dependent, singular
 
 _BOUND_SLACK = 1e-7
@@ -35,11 +36,17 @@ class Integrator:
     """Integrates one model again and again: by ``method`` as it is, or accurately without one."""
 
     def __init__(
-        self, dae: Dae, variables: Vector, hold: str = "step", method: Collocation | None = None
+        self, dae: Dae, variables: Vector, hold: str = "step", method: Method | None = None
     ) -> None:
         self.dae, self._variables, self._hold = dae, variables, hold
         self._elements = method.elements if method else 1
-        self._marcher = Marcher(dae, hold, method, variables)
+        if dae.box is not None:
+            method = Shooting()
+        self._marcher = (
+            Walker(dae, hold, method, variables)
+            if isinstance(method, Shooting | Linearized)
+            else Marcher(dae, hold, method, variables)
+        )
         self.instants = Instants(dae, variables)
 
     def path(self, run: Run) -> Path:

@@ -95,7 +95,7 @@ def linearize(
             the discrete form, and left out of the continuous one, with a warning.
     """
     model, warnings = with_equations(require_model(model, inputs), "linearize"), []
-    names = model._dae.outputs or model._dae.states
+    names = model._dae.outputs or model._needed
     if pade is not None:
         model = without_delays(model, whole_number(pade, "pade", 1, MOST_PADE))
     elif dt is None and model._dae.delayed:

@@ -15,6 +15,7 @@ import numpy as np
 from lobatto._progress import report
 from lobatto.collocation.mesh import Mesh
 from lobatto.collocation.method import MOST_ELEMENTS, Collocation
+from lobatto.collocation.shots import stage_of
 from lobatto.collocation.stage import Stage, Watched
 from lobatto.models.dae import Dae
 from lobatto.models.values import Vector
@@ -52,7 +53,7 @@ class Marcher:
 
     def __init__(self, dae: Dae, hold: str, method: Collocation | None, variables: Vector) -> None:
         self._adapts, method = method is None, method or ACCURATE
-        self.stage = Stage.of(dae, method.scheme, method.nodes, hold, Watched(at_nodes=dae.g))
+        self.stage = stage_of(dae, method, hold, Watched(at_nodes=dae.g))
         self._elements = Elements(self.stage)
         self._widest = _WIDEST_WINDOW if self.stage.nv <= LARGEST_DENSE else 1
         self._nominal = nominal = variables.nominal

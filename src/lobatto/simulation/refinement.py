@@ -14,7 +14,7 @@ import numpy as np
 
 from lobatto._errors import SolveError
 from lobatto.collocation.mesh import Mesh
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Collocation, Method
 from lobatto.collocation.problem import Problem
 from lobatto.collocation.stage import RATE
 from lobatto.simulation.accuracy import spans
@@ -31,7 +31,7 @@ _MOST_ROUNDS = 12
 _MOST_GROWTH = 50_000  # elements added, beyond ten for each row
 _CHUNK = 512
 
-Build = Callable[[Collocation, Mesh], Problem]
+Build = Callable[[Method, Mesh], Problem]
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import time as clock
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lobatto._errors import SolveError
+from lobatto._errors import ModelError, SolveError
 from lobatto._results import Result, announced
 from lobatto.collocation.mesh import Mesh
-from lobatto.collocation.method import Collocation, chosen_method
+from lobatto.collocation.method import Collocation, Linearized, Method, Shooting, chosen_method
 from lobatto.collocation.transcription import Transcription
 from lobatto.data.delays import inputs_before, known_past, with_delayed
-from lobatto.data.hold import Hold, checked_hold
+from lobatto.data.hold import Hold, checked_hold, slopes_after
 from lobatto.data.inputs import driven_by_table, input_series, input_table
 from lobatto.data.series import merged_times, rising_times
 from lobatto.models.model import Model, require_model
@@ -45,7 +45,7 @@ def simulate(
     initial: Mapping[str, Any] | None = None,
     parameters: Mapping[str, Any] | None = None,
     hold: Hold = "step",
-    method: Collocation | None = None,
+    method: Method | None = None,
     solver: SolverChoice = "auto",
 ) -> Simulation:
     """Every signal of the model at the given times.
@@ -65,32 +65,57 @@ def simulate(
     began, warnings = clock.perf_counter(), list[str]()
     model = driven_by_table(require_model(model, inputs), inputs)
     dae, hold, solver = model._dae, checked_hold(hold), checked_solver(solver)
-    method, asked = chosen_method(method, hold), rising_times(time)
+    method = chosen_method(method, hold, dae, "simulate", Shooting, Linearized)
+    if solver != "auto" and not isinstance(method, Collocation | None):
+        raise ModelError(f"{method} simulates with no solver: leave solver='auto'.")
+    asked = rising_times(time)
+    model, variables, run, rows = prepared_run(
+        model,
+        asked,
+        inputs,
+        initial,
+        parameters,
+        hold,
+        not isinstance(method, Collocation),
+        warnings,
+    )
+    integrator = Integrator(dae, variables, hold, method)
+    motion = _Motion(integrator, variables, run, hold, solver)
+    found = motion.accurate() if method is None else motion.by(method, rows, warnings)
+    computed = integrator.computed(motion.run, found)
+    signals = trajectory(dae, asked, found[rows], computed[rows], run.inputs[rows])
+    stats = motion.stats | {"method": method or ACCURATE, "time": clock.perf_counter() - began}
+    return Simulation(model, signals, 0.0, announced(warnings), stats)
+
+
+def prepared_run(
+    model: Model,
+    asked: np.ndarray,
+    inputs: Any,
+    initial: Any,
+    parameters: Any,
+    hold: str,
+    marks_switches: bool,
+    warnings: list[str],
+) -> tuple[Model, Vector, Run, np.ndarray]:
+    """From the arguments of ``simulate``: the model with its parameters, its variables, the run
+    from a consistent start, and the rows of that which were asked for."""
+    dae = model._dae
     values, variables = parameter_values(model, parameters), variable_values(model, initial)
     series = input_series(model, inputs, asked, warnings)
     breaks = [each.times for each in series.values()]
-    if method is None:
+    if marks_switches:
         breaks.append(switch_times(dae, values.value))
     times, rows = merged_times(asked, breaks)
     table, before = input_table(model, series, times, hold, warnings), inputs_before(model, initial)
     past = known_past(model, series, before, times, hold)
     times, kept, table = with_delayed(past, dae.dead_times(values.value), times, table, hold)
-    unset, rows = open_starts(model, initial), kept[rows]
+    unset, slopes = open_starts(model, initial), slopes_after(times, table) * (hold == "linear")
     variables = started(dae, unset, variables, times[0], table[0], values.value, before)
-    run = Run(times, table, values.value, variables.value)
-
-    integrator = Integrator(dae, variables, hold, method)
-    slopes = integrator.slopes(run)
-    require_continuous_states(dae, hold, run.inputs, slopes)
-    start = consistent_start(
-        dae, variables, times[0], run.inputs[0], slopes[0], values.value, warnings
-    )
-    motion = _Motion(integrator, variables, replace(run, start=start), hold, solver)
-    found = motion.accurate() if method is None else motion.by(method, rows, warnings)
-    computed = integrator.computed(motion.run, found)
-    signals = trajectory(dae, asked, found[rows], computed[rows], run.inputs[rows])
-    stats = motion.stats | {"method": method or ACCURATE, "time": clock.perf_counter() - began}
-    return Simulation(model.copy(values.as_dict()), signals, 0.0, announced(warnings), stats)
+    require_continuous_states(dae, hold, table, slopes)
+    start = consistent_start(dae, variables, times[0], table[0], slopes[0], values.value, warnings)
+    run = Run(times, table, values.value, start)
+    return model.copy(values.as_dict()), variables, run, kept[rows]
 
 
 class _Motion:
@@ -116,9 +141,11 @@ class _Motion:
         """On the mesh that the integrator found."""
         return self._along_path(ACCURATE)
 
-    def by(self, method: Collocation, rows: np.ndarray, warnings: list[str]) -> np.ndarray:
+    def by(self, method: Method, rows: np.ndarray, warnings: list[str]) -> np.ndarray:
         """By a chosen method, whose error at ``rows`` is measured by an accurate simulation."""
         dae, run, hold = self._integrator.dae, self.run, self._hold
+        if dae.box is not None:
+            return self._along_path(method)
         try:
             accurate = Integrator(
                 dae, self._variables, "linear" if hold == "linear" else "step"
@@ -130,6 +157,12 @@ class _Motion:
                 discretisation_warning(method, hold, f"an accurate simulation fails ({error})")
             )
             return self._along_path(method)
+        if self._path.stuck and not isinstance(method, Collocation):
+            time = float(self._path.stuck[0].end_times[0])
+            sentence = f"Not a number: {method} fails on the way to t = {time:g}, where the model"
+            raise SolveError(
+                f"{sentence} does not. Use more elements, or no method.", "nan", time=time
+            )
         if self._path.stuck:  # a long element needs a better guess than the state before it
             found = self._all_at_once(method, Mesh.over([run.times], method.elements), accurate)
         else:
@@ -145,7 +178,7 @@ class _Motion:
             warnings.append(discretisation_warning(method, hold, effect))
         return found
 
-    def _along_path(self, method: Collocation) -> np.ndarray:
+    def _along_path(self, method: Method) -> np.ndarray:
         found = self._integrator.variables(self.run, self._path)
         if self._solver == "auto":
             return found
@@ -153,7 +186,7 @@ class _Motion:
             method, Mesh.over([self.run.times])[:1].followed_by(self._path.mesh), found
         )
 
-    def _all_at_once(self, method: Collocation, mesh: Mesh, guess: np.ndarray) -> np.ndarray:
+    def _all_at_once(self, method: Method, mesh: Mesh, guess: np.ndarray) -> np.ndarray:
         run, dae, start = self.run, self._integrator.dae, self._variables.at(self.run.start)
         problem, none = Transcription(
             dae, method, mesh, self._hold, start, run.parameters, run.inputs

@@ -8,9 +8,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from lobatto._errors import SolveError
+from lobatto._errors import ModelError, SolveError
+from lobatto._names import suggestion
 from lobatto.collocation.mesh import Mesh
 from lobatto.collocation.method import Collocation
+from lobatto.collocation.running import opened
 from lobatto.collocation.stage import Watched
 from lobatto.collocation.transcription import Transcription
 from lobatto.models.dae import Dae
@@ -22,9 +24,12 @@ from lobatto.solvers.solve import Solver
 
 def open_starts(model: Model, initial: Any) -> tuple[str, ...]:
     """The states whose initial equations a user's ``initial`` does not overrule."""
-    if not (starts := model._dae.starts):
+    dae = model._dae
+    if not (starts := dae.starts if dae.box is None else dae.states):
         return ()
-    given = model._expand(initial, model._dae.signals, "initial")
+    given = model._expand(initial, dae.signals, "initial")
+    if dae.box is not None and not given.keys() >= set(starts):
+        require_startable(dae, given)
     return tuple(name for name in starts if name not in given)
 
 
@@ -39,11 +44,13 @@ def started(
 ) -> Vector:
     """``variables``, with ``states`` as their initial equations give them. These see the inputs
     as they were ``before`` the start."""
+    if dae.box is not None:
+        return variables.at(opened(dae, time, inputs, parameters, variables.value).read())
     if not states:
         return variables
     inputs = inputs.copy()
-    for name, value in (before or {}).items():
-        inputs[dae.inputs.index(name)] = value
+    for name, earlier in (before or {}).items():
+        inputs[dae.inputs.index(name)] = earlier
     mesh, watched = Mesh.over([np.array([time])]), Watched(started=states)
     task = Transcription(
         dae, Collocation(2), mesh, "step", variables, parameters, inputs[None], watched
@@ -62,9 +69,20 @@ def started(
     )  # fmt: skip
 
 
+def require_startable(dae: Dae, names: Collection[str]) -> None:
+    """Raise if one of the names is of a box's variable whose initial value cannot be chosen."""
+    startable = dae.states if dae.box is None else dae.box.startable
+    if fixed := [name for name in names if name in dae.states and name not in startable]:
+        raise ModelError(
+            f"{dae.name!r} sets the initial value of {fixed[0]!r} itself. "
+            f"Change a parameter instead, or another start. {suggestion(fixed[0], startable)}"
+        )
+
+
 def following(dae: Dae, states: Collection[str], decided: Collection[str]) -> tuple[str, ...]:
     """Those of ``states`` whose initial value moves with some parameters or other states."""
     found: list[str] = []
+    states = [name for name in states if name in dae.starts]
     rows = {name: dae.starts[name].residual for name in states}
     rows = {n: ca.vertcat(r, instant(dae).needed_for(r).equations) for n, r in rows.items()}
     while rows:

@@ -18,6 +18,7 @@ from lobatto.solvers.form import ELASTIC, LEAST_DAMPING, Step, solve_general
 from lobatto.solvers.qp import SLACK, Qp, QpSolution, pieces_at, pieces_here
 from lobatto.solvers.qp_libraries import by_daqp
 from lobatto.solvers.reduced_objective import Quadratic, ReducedObjective
+from lobatto.solvers.sequential import Secant, has_differences
 
 _FAR = 1e12  # an edge this far from a row's value, in its own size, is as good as none
 _ONE, _NONE, _NO_PIECES = np.ones(1), np.zeros(0), np.zeros(0, dtype=np.int8)
@@ -30,7 +31,9 @@ class Condensed:
 
     def __init__(self, problem: Problem, evaluator: Evaluator) -> None:
         self._problem = problem
-        self._elimination = Elimination(problem, evaluator)
+        self._elimination = (Secant if has_differences(problem) else Elimination)(
+            problem, evaluator
+        )
         self._objective, self._active_set = ReducedObjective(problem), ActiveSet()
         self._watched = np.zeros(0, dtype=int)  # the entries of v whose bounds are in the problem
         self._pieces: np.ndarray | None = None  # of the bands, and then of those bounds

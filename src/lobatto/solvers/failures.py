@@ -11,6 +11,7 @@ from lobatto._errors import SolveError
 from lobatto._names import listing
 from lobatto.collocation.problem import Problem
 from lobatto.solvers.diagnosis import Finding, diagnose
+from lobatto.solvers.evaluation import Evaluator
 from lobatto.solvers.ipopt import Ipopt
 from lobatto.solvers.outcome import Effort, Outcome
 
@@ -44,6 +45,8 @@ def explained(
 
     If IPOPT solves the problem, with its integers relaxed, the equations are not to blame.
     """
+    if problem.stage.dae.box is not None and outcome.failure != "time_limit":
+        return _of_box(problem, outcome, guess)
     if name in ("fast", "ipopt") or outcome.failure == "time_limit":
         return diagnose(problem, outcome, guess, effort)
     relaxed = Ipopt(problem).solve(guess, effort)
@@ -65,6 +68,22 @@ def explained(
         other = "apopt" if name == "bonmin" else "bonmin"
         sentence = f"{outcome.detail}. With fractions for {{item}} it is solved: try {other!r}."
         finding = Finding("not_converged", integer_names(problem), None, math.nan, sentence)
+    return _with_iterate(finding, problem, outcome, guess)
+
+
+def _of_box(problem: Problem, outcome: Outcome, guess: np.ndarray) -> SolveError:
+    """A box has no equations to blame, so only a limit that is missed can be named."""
+    with np.errstate(all="ignore"):
+        (evaluator := Evaluator(problem)).run(outcome.point)
+    misses = np.nan_to_num(problem.bands.violations(evaluator.signals))
+    if misses.max(initial=0.0) > 1e-6:
+        (item, time), size = problem.band_label(int(misses.argmax())), float(misses.max())
+        sentence = f"{{item}} is missed by {size:.3g}{{when}}. Relax it, or make it lb.Soft."
+        return _with_iterate(
+            Finding("infeasible", item, time, size, sentence), problem, outcome, guess
+        )
+    sentence = f"{outcome.detail}. Simulate the model from this start, to see whether it fails."
+    finding = Finding(outcome.failure or "not_converged", None, None, math.nan, sentence)
     return _with_iterate(finding, problem, outcome, guess)
 
 

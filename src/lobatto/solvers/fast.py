@@ -10,16 +10,19 @@ from __future__ import annotations
 
 import math
 import time
+from dataclasses import replace
 
 import numpy as np
 
 from lobatto._progress import report
+from lobatto.collocation.method import Method, Shooting
 from lobatto.collocation.problem import Problem
 from lobatto.solvers.condensed import Condensed
 from lobatto.solvers.evaluation import Evaluator
 from lobatto.solvers.form import LEAST_DAMPING, Form, SingularError, Step, UnstableError
 from lobatto.solvers.outcome import Effort, Outcome
 from lobatto.solvers.search import Search, moved
+from lobatto.solvers.sequential import has_differences
 from lobatto.solvers.stagewise import Stagewise
 
 _MOST_ITERATIONS = 100
@@ -31,15 +34,20 @@ _LOCAL = 0.1  # a step this small, and half the smallest before it, needs no sea
 class FastPath:
     """The fast path for one problem, kept between solves for its arrays and its active set."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self.evaluator = Evaluator(problem)
+    def __init__(self, problem: Problem, evaluator: Evaluator) -> None:
+        self._problem, self.evaluator = problem, evaluator
         self._forms: dict[bool, Form] = {}
-        self._is_sparse = prefers_sparse(problem)
+        self._is_sparse = prefers_sparse(problem) and not has_differences(problem)
+        self._finest = _finest_tolerance(problem.stage.method)
         self.form_name = ""
 
     def solve(self, point: np.ndarray, effort: Effort) -> Outcome:
         """See ``Backend``."""
+        if self._finest:  # an integrator's evaluator may write into the point
+            point, effort = (
+                point.copy(),
+                replace(effort, tolerance=max(effort.tolerance, self._finest)),
+            )
         with np.errstate(all="ignore"):
             run = _Run(self._problem, self.evaluator, point, effort)
             if not self.evaluator.run(point):
@@ -58,6 +66,14 @@ class FastPath:
             self._forms[is_sparse] = kind(self._problem, self.evaluator)
         self.form_name = self._forms[is_sparse].name
         return self._forms[is_sparse]
+
+
+def _finest_tolerance(method: Method) -> float:
+    """Steps smaller than this are lost in an integrator's own error."""
+    if not isinstance(method, Shooting):
+        return 0.0
+    noise = method.tolerance if method.integrator == "sundials" else 1e-15
+    return max(100 * noise, 1e-6 * method.differences)
 
 
 def prefers_sparse(problem: Problem) -> bool:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from lobatto._errors import ModelError
+from lobatto.collocation.integrated import IntegratedKernel
 from lobatto.collocation.problem import Problem
 from lobatto.solvers import choice
 from lobatto.solvers.evaluation import Evaluator
@@ -18,6 +19,7 @@ from lobatto.solvers.failures import explained, integer_names, out_of_time
 from lobatto.solvers.fast import FastPath
 from lobatto.solvers.ipopt import Ipopt
 from lobatto.solvers.outcome import Backend, Effort, Outcome, Solution
+from lobatto.solvers.sequential import evaluator_for
 
 SolverChoice = str | choice.Solver
 _Choice = TypeVar("_Choice", bound=SolverChoice)
@@ -88,12 +90,14 @@ class Solver:
 
     def evaluated(self, point: np.ndarray) -> Evaluator:
         """An evaluator that has run at ``point``; valid until the next call or solve."""
+        self.evaluator.run(point)
+        return self.evaluator
+
+    @property
+    def evaluator(self) -> Evaluator:
+        """The fast path's own."""
         if self._evaluator is None:
-            fast = self._backends.get("fast")
-            self._evaluator = (
-                fast.evaluator if isinstance(fast, FastPath) else Evaluator(self.problem)
-            )
-        self._evaluator.run(point)
+            self._evaluator = evaluator_for(self.problem)
         return self._evaluator
 
     def release(self) -> None:
@@ -112,7 +116,7 @@ class Solver:
     def _backend(self, name: str) -> Backend:
         """The rarer ones are imported when they are wanted."""
         if name in ("fast", "ipopt"):
-            return FastPath(self.problem) if name == "fast" else Ipopt(self.problem)
+            return FastPath(self.problem, self.evaluator) if name == "fast" else Ipopt(self.problem)
         if name == "compiled":
             from lobatto.solvers.compiled.backend import Compiled
 
@@ -130,9 +134,27 @@ class Solver:
         return PyomoRoute(self.problem, name.removeprefix(choice.PYOMO), self._options)
 
 
+def _require_suited(problem: Problem, name: str, compiles: bool) -> None:
+    dae, method = problem.stage.dae, problem.stage.method
+    if dae.box is not None and (name != "auto" or compiles or len(problem.integer)):
+        raise ModelError(
+            f"{dae.name!r} can only be run, so it cannot be compiled, have whole inputs decided, "
+            "or go to another solver than 'auto'."
+        )
+    needs_text = compiles or name == "apopt" or name.startswith(choice.PYOMO)
+    if needs_text and any(isinstance(part.kernel, IntegratedKernel) for part in problem.parts):
+        raise ModelError(
+            f"{'Compiling' if compiles else repr(name)} needs equations, and {method} hides them "
+            "in an integrator. Use lb.Collocation(), or lb.Shooting('rk4') on explicit equations."
+        )
+
+
 def _order(problem: Problem, chosen: choice.Solver) -> tuple[str, ...]:
     """The backends to try, one after the other."""
     name, compiles = chosen.name, isinstance(chosen, choice.Compiling)
+    _require_suited(problem, name, compiles)
+    if problem.stage.dae.box is not None:
+        return ("fast",)
     if len(problem.integer) == 0:
         return ("compiled",) * compiles + ("fast", "ipopt") if name == "auto" else (name,)
     if compiles:

@@ -13,6 +13,7 @@ import numpy as np
 
 from lobatto._progress import listening
 from lobatto.collocation.problem import Problem
+from lobatto.solvers.evaluation import Evaluator
 from lobatto.solvers.fast import FastPath
 from lobatto.solvers.outcome import Effort, Outcome
 
@@ -28,7 +29,7 @@ class Verifier:
         self._problem, self._label = problem, label
         # It shares the problem's numbers but for the bounds, by which the integers are held.
         self._held = replace(problem, low=problem.low.copy(), high=problem.high.copy())
-        self._fast = FastPath(self._held)
+        self._fast = FastPath(self._held, Evaluator(self._held))
         self.evaluator = self._fast.evaluator
 
     def checked(self, point: np.ndarray, iterations: int, effort: Effort) -> Outcome:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from lobatto._errors import SolveError
 from lobatto._results import announced
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Method
 from lobatto.control.optimal.dynamic import DynamicTask
 from lobatto.control.optimal.meshes import solve_dynamic
 from lobatto.control.optimal.request import Edge, Request
@@ -27,7 +27,7 @@ from lobatto.solvers.solve import SolverChoice
 def answer(
     request: Request,
     task: DynamicTask,
-    method: Collocation | None,
+    method: Method | None,
     solver: SolverChoice,
     warnings: list[str],
 ) -> Optimum:

@@ -9,7 +9,7 @@ import numpy as np
 
 from lobatto._errors import ModelError
 from lobatto.collocation.dead_time import arrivals
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Collocation, Method
 from lobatto.control.moves import Settings
 from lobatto.control.optimal.controls import Control
 from lobatto.control.optimal.doubts import idle_decisions, moving_switches
@@ -37,7 +37,7 @@ class Timing:
     free_time: Any
     periodic: Any
     hold: str
-    method: Collocation | None
+    method: Method | None
 
 
 def described(request: Request, timing: Timing, inputs: Any, warnings: list[str]) -> DynamicTask:
@@ -192,7 +192,9 @@ def _control(
         )
     if signal.integer and timing.hold == "linear":
         raise ModelError(f"{name!r} is whole, so it cannot ramp. Use hold='step'.")
-    is_resolved = request.model._dae.costs.numel() == 0 and (method is None or method.nodes > 3)
+    is_resolved = request.model._dae.costs.numel() == 0 and (
+        not isinstance(method, Collocation) or method.nodes > 3
+    )
     return Control(settings, guess, request.present.get(name), is_periodic, is_resolved)
 
 

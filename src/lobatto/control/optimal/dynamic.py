@@ -18,7 +18,7 @@ import numpy as np
 from lobatto.collocation.dead_time import Shifted
 from lobatto.collocation.matrices import integration_matrix
 from lobatto.collocation.mesh import Mesh
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Collocation, Method
 from lobatto.collocation.problem import Problem
 from lobatto.collocation.stage import Watched
 from lobatto.collocation.transcription import Transcription, steps_with_inputs
@@ -55,15 +55,16 @@ class DynamicTask:
     free: list[Constant]
     shifted: dict[int, tuple[float, Series]]
 
-    def build(self, method: Collocation, mesh: Mesh) -> Problem:
+    def build(self, method: Method, mesh: Mesh) -> Problem:
         """The problem on a mesh."""
         return self.build_with_guess(method, mesh)[0]
 
-    def build_with_guess(self, method: Collocation, mesh: Mesh) -> tuple[Problem, np.ndarray]:
+    def build_with_guess(self, method: Method, mesh: Mesh) -> tuple[Problem, np.ndarray]:
         """The problem, and the guess for its decisions."""
         form, (conditions, labels) = self.formulation, self.conditions
         weights = integration_matrix(method.scheme, method.nodes)[-1]
-        integral = form.integral if (weights > -1e-12).all() else self._unsplit_integral
+        is_split = isinstance(method, Collocation) and (weights > -1e-12).all()
+        integral = form.integral if is_split else self._unsplit_integral
         on_rows = [form.running.expressions, form.final.expressions]
         watched = Watched(
             at_end=column([conditions, self._bounded_algebraics]),
@@ -105,8 +106,11 @@ class DynamicTask:
 
     @cached_property
     def _unsplit_integral(self) -> Charge:
-        """For a quadrature with a negative weight, which a square or a band cannot have."""
+        """For an integrator; and for a quadrature with a negative weight, which a square or a
+        band cannot have."""
         integral = self.formulation.integral
+        if integral.expressions.numel() == 0:
+            return integral
         whole = ca.sumsqr(integral.squared) + ca.norm_1(integral.absolute) + ca.sum1(integral.rest)
         return Charge(ca.SX(0, 1), ca.SX(0, 1), whole)
 

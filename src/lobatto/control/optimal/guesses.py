@@ -10,7 +10,7 @@ import numpy as np
 
 from lobatto._errors import SolveError
 from lobatto.collocation.mesh import Mesh
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Method
 from lobatto.collocation.problem import Problem
 from lobatto.control.optimal.dynamic import DynamicTask
 from lobatto.control.optimal.formulation import IS_LAST
@@ -40,9 +40,7 @@ class Guesses:
             bounds = control.settings.bounds(task.timeline.times[0])
             self._inputs[:, self._dae.inputs.index(control.name)] = control.guess.clip(*bounds)
 
-    def solve(
-        self, method: Collocation, mesh: Mesh, name: SolverChoice, warnings: list[str]
-    ) -> Solved:
+    def solve(self, method: Method, mesh: Mesh, name: SolverChoice, warnings: list[str]) -> Solved:
         """The solution on one mesh."""
         problem, decisions = self._task.build_with_guess(method, mesh)
 

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from lobatto._errors import SolveError
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import Method, Shooting
 from lobatto.collocation.problem import Problem
 from lobatto.control.optimal.dynamic import DynamicTask
 from lobatto.control.optimal.guesses import Guesses
@@ -30,13 +30,13 @@ _MOST_GROWTH = 20_000
 
 
 def solve_dynamic(
-    task: DynamicTask, method: Collocation | None, solver: SolverChoice, warnings: list[str]
+    task: DynamicTask, method: Method | None, solver: SolverChoice, warnings: list[str]
 ) -> Solved:
     """The solution by ``method``, with a warning if its error matters; or on a refined mesh."""
     guesses = Guesses(task)
     if method is not None:
         solved = guesses.solve(method, task.timeline.mesh(method.elements), solver, warnings)
-        if effect := _effect_of_method(task, solved):
+        if task.formulation.dae.box is None and (effect := _effect_of_method(task, solved)):
             warnings.append(discretisation_warning(method, task.hold, effect))
         return solved
     solved = guesses.solve(REFINABLE, task.timeline.first_mesh(), solver, warnings)
@@ -118,9 +118,14 @@ def _effect_of_method(task: DynamicTask, solved: Solved) -> str | None:
     if abs(ours - theirs) > _ERROR_THAT_MATTERS * max(abs(theirs), size) + 1e-8:
         return f"the objective would be {theirs:.5g} without it, not {ours:.5g}"
     # An optimum need not be unique, so two may differ where neither is in error.
-    errors, dae = element_errors(solved.problem, solved.point), task.formulation.dae
-    if task.hold != "apm" and errors.sum(axis=0).max(initial=0.0) <= 2 * _ERROR_THAT_MATTERS:
-        return None
+    method, dae = solved.problem.stage.method, task.formulation.dae
+    if isinstance(method, Shooting):
+        if method.integrator == "sundials":
+            return None
+    elif task.hold != "apm":
+        errors = element_errors(solved.problem, solved.point)
+        if errors.sum(axis=0).max(initial=0.0) <= 2 * _ERROR_THAT_MATTERS:
+            return None
     states = [
         each.problem.variables_at_rows(each.point)[:, : dae.nx] for each in (solved, accurate)
     ]

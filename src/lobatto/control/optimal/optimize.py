@@ -8,7 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from lobatto._errors import ModelError
-from lobatto.collocation.method import Collocation, chosen_method
+from lobatto.collocation.method import Collocation, Shooting, chosen_method
 from lobatto.control.constraints import checked_cost, listed_constraints
 from lobatto.control.manipulated import MV
 from lobatto.control.optimal.answer import answer
@@ -42,7 +42,7 @@ def optimize(
     initial: Mapping[str, Any] | None = None,
     parameters: Mapping[str, Any] | None = None,
     hold: Hold = "step",
-    method: Collocation | None = None,
+    method: Collocation | Shooting | None = None,
     solver: SolverChoice = "auto",
 ) -> Optimum:
     """Minimise ``∫ integral dt + final``, the model's own costs and those of the MVs.
@@ -104,6 +104,8 @@ def optimize(
                 "The cost of a static problem goes in final."
             )
         return solve_static(request, inputs, solver, warnings)
-    method = chosen_method(method, hold)
+    method = chosen_method(method, hold, model._dae, "optimize", Shooting)
+    if model._box is not None and (free_time or periodic):
+        require_equations(model, "A free final time, or a periodic run,")
     timing = Timing(rising_times(time, least=2), free_time, periodic, hold, method)
     return answer(request, described(request, timing, inputs, warnings), method, solver, warnings)

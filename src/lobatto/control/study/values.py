@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
 from lobatto._checks import number as finite
 from lobatto._checks import whole_number
+from lobatto._names import require_known
 from lobatto.collocation.losses import L1, Loss, Squared
-from lobatto.collocation.method import Collocation
+from lobatto.collocation.method import KINDS, Method, restored_method
 from lobatto.control.manipulated import MV
 from lobatto.control.study.document import Entry, Reader
 from lobatto.control.targets import Band, Setpoint, Target
@@ -104,9 +106,13 @@ def loss(entry: Entry) -> Loss:
     raise entry.error("a loss is { squared = weight } or { l1 = weight, deadband = width }.")
 
 
-def method(entry: Entry) -> Collocation:
-    """The fields of ``Collocation``."""
-    return Collocation(**entry.read({"nodes": whole, "scheme": text, "elements": whole}))
+def method(entry: Entry) -> Method:
+    """Its ``kind``, which is collocation by default, and the fields of that."""
+    kind = entry.named().get("kind")
+    require_known(name := text(kind) if kind else "collocation", KINDS, "kind of method")
+    by_default = {bool: truth, int: whole, float: number, str: text}
+    readers = {each.name: by_default[type(each.default)] for each in fields(KINDS[name])}
+    return restored_method(entry.read(readers | {"kind": text}))
 
 
 def manipulated(entry: Entry) -> MV:
@@ -124,12 +130,12 @@ def targets(entry: Entry) -> list[Target]:
     for each in entry.items() if isinstance(entry.value, list) else [entry]:
         with each.blamed():
             if "setpoint" in each.named():
-                fields = each.read(shared | {"setpoint": setting, "weight": setting})
-                found.append(Setpoint(fields.pop("setpoint"), **fields))
+                given = each.read(shared | {"setpoint": setting, "weight": setting})
+                found.append(Setpoint(given.pop("setpoint"), **given))
                 continue
             edges = {"setpoint": setting, "low": setting, "high": setting, "opening": number}
-            fields = each.read(shared | edges | {"weight": sided("below", "above")})
-            if not fields.keys() & {"low", "high", "cost"}:
+            given = each.read(shared | edges | {"weight": sided("below", "above")})
+            if not given.keys() & {"low", "high", "cost"}:
                 raise each.error("give a setpoint, or a band's low or high.")
-            found.append(Band(**fields))
+            found.append(Band(**given))
     return found
