@@ -15,6 +15,7 @@ from scipy.sparse import csgraph
 from lobatto._errors import ModelError
 from lobatto.collocation.kernel import Kernel
 from lobatto.collocation.stage import Stage
+from lobatto.solvers.substitution import substitution
 
 _LONG = 1500  # operations, past which optimising a function takes far longer than it saves
 _DEFINITION = re.compile(
@@ -63,9 +64,15 @@ def generated(stage: Stage, free: tuple[int, ...], has_curvature: bool) -> tuple
         second = kernel.curvature_pattern if is_curved else (np.zeros(0, dtype=int),) * 2
         tables["second_row"], tables["second_column"] = second
         fields: dict[str, object] = {"is_linear": int(kernel.is_linear)}
-        for kind in ("derivatives", "curvature")[: 1 + is_curved]:
-            functions.append(_named(getattr(kernel, kind), f"{name}_{kind}"))
-            fields[kind] = f"{name}_{kind}"
+        kinds = {
+            "derivatives": kernel.derivatives,
+            "curvature": kernel.curvature if is_curved else None,
+            "substitution": _maps(kernel, stage.nv, _padded(width)),
+        }
+        for kind, function in kinds.items():
+            if function is not None:
+                functions.append(_named(function, f"{name}_{kind}"))
+                fields[kind] = f"{name}_{kind}"
         fields |= {"entries": len(tables["row"]), "n_second": len(second[0])}
         fields |= {f"n_{each}": len(tables[each]) for each in ("own", "given", "of_signals")}
         fields |= {each: f"{name}_{each}" for each in tables}
@@ -103,6 +110,18 @@ def _array(name: str, values: Iterable[int]) -> str:
     """C has no empty arrays."""
     listed = textwrap.fill(", ".join(map(str, values)) or "0", 96, subsequent_indent="    ")
     return f"static const int {name}[] = {{\n    {listed}}};"
+
+
+def _maps(kernel: Kernel, nv: int, ld: int) -> ca.Function | None:
+    """(T; S) row by row, from the derivatives, if that takes little arithmetic."""
+    size = kernel.rows.numel() * ld
+    if size > _LONG or (found := substitution(kernel, nv)) is None:
+        return None
+    if found.function.n_instructions() > 2 * _LONG:
+        return None
+    given, maps = found.function.sx_in(0), ca.SX.zeros(size)
+    maps[(found.rows * ld + found.columns).tolist()] = found.function(given)
+    return ca.Function("maps", [given], [maps])
 
 
 def _named(function: ca.Function, name: str) -> ca.Function:

@@ -8,6 +8,7 @@ or goes on after it. Its interface is ``lb_stage`` (``c/stage.c``), ``lb_problem
 from __future__ import annotations
 
 import ctypes
+import inspect
 from functools import cache
 from pathlib import Path
 
@@ -15,9 +16,11 @@ import casadi as ca
 
 from lobatto._compiler import cached_library
 from lobatto._progress import report
+from lobatto.collocation.kernel import Kernel
 from lobatto.collocation.problem import Problem
 from lobatto.collocation.stage import Stage
 from lobatto.solvers.compiled import kernels
+from lobatto.solvers.substitution import substitution
 
 _FOLDER = Path(__file__).parent
 _OF_STAGE = ("vectors", "lu", "stage")
@@ -74,5 +77,5 @@ def _text(name: str) -> str:
 def _own_code() -> bytes:
     """All that the source depends on besides the equations."""
     texts = map(_text, ("kernel", "library", *_OF_STAGE, *_OF_SOLVER))
-    writers = [kernels.__file__, __file__, _FOLDER.parents[1] / "collocation" / "kernel.py"]
+    writers = [__file__, kernels.__file__, inspect.getfile(Kernel), inspect.getfile(substitution)]
     return "".join(texts).encode() + b"".join(Path(each).read_bytes() for each in writers)

@@ -89,7 +89,7 @@ static int span_edges(Work *w) {
 static void multiply(double *out, const double *a, const double *b, int n) {
     const int ld = LB_PAD(n);
     clear(out, n * ld);
-    for (int i = 0; i < n; i++) combine(out + i * ld, n, 1, n, a + i * ld, 1, b, ld);
+    combine_rows(out, n, n, n, a, ld, 1, b, ld);
 }
 
 static void convexify(Work *w) {

@@ -9,18 +9,23 @@
 static double *maps_of(const Work *w, int k) { return w->maps + k * (LB_HEIGHT * LB_LD); }
 static double *z_of(const Work *w, int k) { return w->z + k * LB_NX * w->ld; }
 
-/* A row of stage k's T or S as row * dq + the result. The places from known[k] on are left alone. */
-static double reduce(const Work *w, int k, const double *map, double *row) {
+/* Some rows of stage k's T or S, as rows * dq + constants. */
+static void reduce(const Work *w, int k, const double *maps, int count, double *rows,
+                   double *constants) {
     const lb_problem *p = w->p;
-    double constant = map[LB_WIDTH - 1];
-    clear(row, LB_PAD(p->known[k]));
-    if (!p->is_start[k]) {
-        combine(row, p->known[k - 1], 1, LB_NX, map, 1, z_of(w, k - 1), w->ld);
-        constant += dot(map, w->offsets + (k - 1) * LB_NX, LB_NX);
+    clear(rows, count * w->ld);
+    if (!p->is_start[k])
+        combine_rows(rows, count, p->known[k - 1], LB_NX, maps, LB_LD, 1, z_of(w, k - 1), w->ld);
+    for (int i = 0; i < count; i++) {
+        const double *map = maps + i * LB_LD;
+        constants[i] = map[LB_WIDTH - 1];
+        if (!p->is_start[k]) constants[i] += dot(map, w->offsets + (k - 1) * LB_NX, LB_NX);
     }
-    for (int j = 0; j < LB_FREE; j++)
-        if (p->place[k * LB_FREE + j] >= 0) row[p->place[k * LB_FREE + j]] += map[LB_NX + j];
-    return constant;
+    for (int j = 0; j < LB_FREE; j++) {
+        const int place = p->place[k * LB_FREE + j];
+        for (int i = 0; place >= 0 && i < count; i++)
+            rows[i * w->ld + place] += maps[i * LB_LD + LB_NX + j];
+    }
 }
 
 /* T, S, Z and the signals' Jacobian at the point that was evaluated last. Returns a status. */
@@ -34,14 +39,14 @@ static int eliminate(Work *w) {
             return LB_SINGULAR;
         for (int i = 0; i < LB_NX; i++) {
             const double *map = maps + (LB_STATE + i) * LB_LD;
-            w->offsets[k * LB_NX + i] = reduce(w, k, map, z_of(w, k) + i * w->ld);
             next[i] = p->is_start[k] ? sizes[i] * cos(i) : dot(map, probe, LB_NX);
-            if (!(fabs(next[i]) <= LB_MOST_GROWTH * sizes[i])) return LB_UNSTABLE;
+            if (!isfinite(next[i])) return LB_SINGULAR;
+            if (fabs(next[i]) > LB_MOST_GROWTH * sizes[i]) return LB_UNSTABLE;
         }
         copy(probe, next, LB_NX);
-        for (int i = 0; i < LB_NY; i++)
-            w->constants[k * LB_NY + i] =
-                reduce(w, k, maps + (LB_NV + i) * LB_LD, w->jacobian + (k * LB_NY + i) * w->ld);
+        reduce(w, k, maps + LB_STATE * LB_LD, LB_NX, z_of(w, k), w->offsets + k * LB_NX);
+        reduce(w, k, maps + LB_NV * LB_LD, LB_NY, w->jacobian + k * LB_NY * w->ld,
+               w->constants + k * LB_NY);
     }
     copy(w->constants + p->n_stages * LB_NY, w->signals + p->n_stages * LB_NY, p->n_combinations);
     return LB_SOLVED;
@@ -119,8 +124,7 @@ static void find_multipliers(Work *w) {
 static void add_curvature(Work *w, const double *point) {
     const lb_problem *p = w->p;
     const int ld = w->ld;
-    double vector[LB_VECTOR], constants[LB_WIDTH];
-    clear(w->bent, LB_WIDTH * ld);
+    double vector[LB_VECTOR], constants[LB_WIDTH], *reduced = w->along + LB_NV * LB_LD;
     for (int k = 0; k < p->n_stages; k++) {
         const Kernel *kernel = kernel_of(w, k);
         const double *maps = maps_of(w, k);
@@ -134,15 +138,13 @@ static void add_curvature(Work *w, const double *point) {
             if (column < LB_NV) axpy(row, LB_LD, w->second[e], maps + column * LB_LD);
             else row[column - LB_NV] += w->second[e];
         }
-        for (int a = 0; a < LB_WIDTH - 1; a++) {
-            double *row = w->along + (LB_NV + a) * LB_LD;
-            combine(row, LB_LD, 1, LB_NV, maps + a, LB_LD, w->along, LB_LD);
-            constants[a] = reduce(w, k, row, w->bent + a * ld);
-        }
+        combine_rows(reduced, LB_WIDTH - 1, LB_LD, LB_NV, maps, 1, LB_LD, w->along, LB_LD);
+        reduce(w, k, reduced, LB_WIDTH - 1, w->bent, constants);
         if (!p->is_start[k]) {
             const double *z = z_of(w, k - 1);
-            for (int i = 0; i < p->known[k - 1]; i++)
-                combine(w->hessian + i * ld, i + 1, 1, LB_NX, z + i, ld, w->bent, ld);
+            for (int i = 0; i < p->known[k - 1]; i += 4)
+                combine_rows(w->hessian + i * ld, LB_MIN(4, w->n - i), i + 4, LB_NX, z + i, 1, ld,
+                             w->bent, ld);
             combine(w->gradient, p->known[k - 1], 1, LB_NX, constants, 1, z, ld);
         }
         for (int j = 0; j < LB_FREE; j++) {

@@ -146,7 +146,8 @@ static void pose_rows(Work *w, const double *point) {
         const int entry = w->watched[i - p->n_bands], k = entry / LB_MAX(LB_NV, 1);
         const double *map = maps_of(w, k) + (entry - k * LB_NV) * LB_LD;
         const int at = w->n + entry;
-        scale_row(w, i, reduce(w, k, map, w->rows + i * ld), p->low[at] - point[at],
-                  p->high[at] - point[at], INFINITY, INFINITY);
+        double value;
+        reduce(w, k, map, 1, w->rows + i * ld, &value);
+        scale_row(w, i, value, p->low[at] - point[at], p->high[at] - point[at], INFINITY, INFINITY);
     }
 }

@@ -44,12 +44,16 @@ static int factor_stage(const Kernel *kernel, const double *output, lb_scratch *
     return lu_factor(lu);
 }
 
-/* (T; S) from the kernel's output; 0 if the stage is singular. */
+/* (T; S) from the kernel's output. If the stage is singular, they are not finite or this is 0. */
 static int stage_maps(const Kernel *kernel, const double *output, double *maps,
                       lb_scratch *scratch) {
     const double *values = output + kernel->entries;
     double *right = scratch->right;
     Lu lu;
+    if (kernel->substitution) {
+        run_kernel(kernel->substitution, output, NULL, maps, scratch);
+        return 1;
+    }
     if (!factor_stage(kernel, output, scratch, &lu)) return 0;
     clear(right, LB_NV * LB_LD);
     for (int e = 0; e < kernel->n_given; e++)

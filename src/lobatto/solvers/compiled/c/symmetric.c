@@ -2,22 +2,28 @@
 
 enum { RUN = 32 }; /* rows at a time, which stay in the processor's cache */
 
-/* Adds weight * (row' row), for each of `count` rows, to the lower triangle of h. */
+static int has_any(const double *four) {
+    return fabs(four[0]) + fabs(four[1]) + fabs(four[2]) + fabs(four[3]) != 0;
+}
+
+/* Adds weight * (row' row), for each of `count` rows, to the lower triangle of h. Rows mostly come
+ * in the order of time, so the zeros of a column are at the ends of a run. */
 static void add_squares(double *h, int n, const double *rows, int count, const double *weights) {
     const int ld = LB_PAD(n);
-    for (int done = 0; done < count; done += RUN) {
-        const double *some = rows + done * ld;
-        const int length = LB_MIN(RUN, count - done);
-        for (int i = 0; i < n; i++) {
-            double factors[RUN];
-            int first = 0, stop = length;
-            while (first < stop && some[first * ld + i] * weights[done + first] == 0) first++;
-            while (first < stop && some[(stop - 1) * ld + i] * weights[done + stop - 1] == 0) stop--;
+    double factors[RUN * 4];
+    for (int done = 0; done < count; done += RUN)
+        for (int i = 0; i < n; i += 4) {
+            int first = done, stop = LB_MIN(done + RUN, count);
+            while (first < stop && (weights[first] == 0 || !has_any(rows + first * ld + i))) first++;
+            while (first < stop && !has_any(rows + (stop - 1) * ld + i)) stop--;
             if (first == stop) continue;
-            for (int r = first; r < stop; r++) factors[r] = weights[done + r] * some[r * ld + i];
-            combine(h + i * ld, i + 1, 1, stop - first, factors + first, 1, some + first * ld, ld);
+            for (int r = first; r < stop; r++)
+                for (int j = 0; j < 4; j += LANES)
+                    *(lanes *)(factors + 4 * (r - first) + j) =
+                        weights[r] * *(const lanes *)(rows + r * ld + i + j);
+            combine_rows(h + i * ld, LB_MIN(4, n - i), i + 4, stop - first, factors, 1, 4,
+                         rows + first * ld, ld);
         }
-    }
 }
 
 /* Copies the lower triangle to the upper. */

@@ -81,3 +81,37 @@ static inline void combine(double *y, int n, double sign, int count, const doubl
         *(lanes *)(y + j) += sign * a;
     }
 }
+
+/* The same for `height` rows of y at once, each of whose factors lie `across` after the last's. */
+static inline void combine_rows(double *y, int height, int n, int count, const double *f, int across,
+                                int step, const double *x, int ld) {
+    n = LB_PAD(n);
+    for (; height >= 4; height -= 4, y += 4 * ld, f += 4 * across) {
+        const double *f1 = f + across, *f2 = f1 + across, *f3 = f2 + across;
+        int j = 0;
+        for (; j + 2 * LANES <= n; j += 2 * LANES) {
+            lanes *y0 = (lanes *)(y + j), *y1 = (lanes *)(y + ld + j);
+            lanes *y2 = (lanes *)(y + 2 * ld + j), *y3 = (lanes *)(y + 3 * ld + j);
+            lanes a0 = y0[0], a1 = y1[0], a2 = y2[0], a3 = y3[0];
+            lanes b0 = y0[1], b1 = y1[1], b2 = y2[1], b3 = y3[1];
+            for (ptrdiff_t r = 0, at = 0; r < count; r++, at += step) {
+                const lanes *row = (const lanes *)(x + r * ld + j), a = row[0], b = row[1];
+                a0 += f[at] * a, b0 += f[at] * b, a1 += f1[at] * a, b1 += f1[at] * b;
+                a2 += f2[at] * a, b2 += f2[at] * b, a3 += f3[at] * a, b3 += f3[at] * b;
+            }
+            y0[0] = a0, y1[0] = a1, y2[0] = a2, y3[0] = a3;
+            y0[1] = b0, y1[1] = b1, y2[1] = b2, y3[1] = b3;
+        }
+        if (j < n) {
+            lanes *y0 = (lanes *)(y + j), *y1 = (lanes *)(y + ld + j);
+            lanes *y2 = (lanes *)(y + 2 * ld + j), *y3 = (lanes *)(y + 3 * ld + j);
+            lanes a0 = *y0, a1 = *y1, a2 = *y2, a3 = *y3;
+            for (ptrdiff_t r = 0, at = 0; r < count; r++, at += step) {
+                const lanes a = *(const lanes *)(x + r * ld + j);
+                a0 += f[at] * a, a1 += f1[at] * a, a2 += f2[at] * a, a3 += f3[at] * a;
+            }
+            *y0 = a0, *y1 = a1, *y2 = a2, *y3 = a3;
+        }
+    }
+    for (int i = 0; i < height; i++) combine(y + i * ld, n, 1, count, f + i * across, step, x, ld);
+}

@@ -12,7 +12,7 @@
     A(outputs, K * LB_OUTPUT) A(signals, R) A(sizes, X) A(magnitudes, LB_HEIGHT)                  \
     A(maps, K * LB_HEIGHT * LB_LD) A(z, K * LB_NX * L) A(offsets, K * LB_NX)                      \
     A(jacobian, K * LB_NY * L) A(constants, R) A(pull, R) A(slope, R) A(steepness, R)             \
-    A(weights, K * LB_HEIGHT) A(second, LB_SECOND) A(along, (LB_NV + 2 * LB_WIDTH) * LB_LD)       \
+    A(weights, K * LB_HEIGHT) A(second, LB_SECOND) A(along, (LB_NV + LB_WIDTH) * LB_LD)           \
     A(bent, LB_WIDTH * L) A(hessian, N * L) A(gradient, L) A(scale, L) A(stiffness, L)            \
     A(factor, N * L) A(basis, N * L) A(spare, N * L) A(inverse, L) A(u, L) A(v, L) A(residual, L) \
     A(rows, M * L) A(norms, M) A(low, N + M) A(high, N + M) A(below, N + M) A(above, N + M)       \
