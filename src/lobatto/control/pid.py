@@ -175,6 +175,7 @@ class PID:
             raise ModelError("Give PID.tuned either a model or the plant's figures, not both.")
         else:
             model = pid_tuning.model_of(model, manipulated)
+            dt = dt or model._sample_time or 0.0
             point = {"state": state, "inputs": inputs}
             process = pid_tuning.reduced(model, manipulated, controlled, point, tau_c or 2 * dt)
             signal = model._signals[manipulated]

@@ -10,7 +10,7 @@ its margins. Unlike the half rule, that serves complex poles, zeros and parallel
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,11 +20,10 @@ from lobatto._checks import number
 from lobatto._errors import ModelError
 from lobatto._results import announced
 from lobatto.models.model import Model, require_model
-from lobatto.simulation.linearize import Linearization, linearize
+from lobatto.simulation.linearize import linearize
 
 # With τc = θ the loop crosses over at 1/(2θ), where a slow plant lags by 90° and half a radian.
 _CROSSOVER_LAG = math.pi / 2 + 0.5
-_PADE = 8
 
 
 @dataclass(frozen=True)
@@ -75,10 +74,9 @@ def reduced(
     model: Model, manipulated: str, controlled: str, point: dict[str, Any], tau_c: float
 ) -> Process:
     """The lag or integrator that stands for the model. ``tau_c`` is 0 if it is not yet known."""
-    path = _Path(linearize(model, outputs=[controlled], pade=_PADE, **point), manipulated)
+    path = _Path(model, manipulated, controlled, point)
     pair = f"{manipulated!r} to {controlled!r}"
-    rates = abs(path.poles)[abs(path.poles) > 1e-9 * abs(path.poles).max(initial=0)]
-    rates = np.append(rates, [1 / tau_c] if tau_c else [1.0] * (not len(rates)))
+    rates = _rates(path, tau_c)
     if (path.poles.real > 1e-6 * rates.min()).any():
         raise ModelError(
             f"The plant from {pair} is unstable at this point, and Skogestad's rule is for stable "
@@ -109,6 +107,16 @@ def reduced(
     tau = math.sqrt(max(size**-2 - 1, 0.0)) / frequency
     delay = max(lag - math.atan(tau * frequency), 0.0) / frequency
     return _lag(gain, tau, delay if tau else max(delay, 1 / frequency))
+
+
+def _rates(path: _Path, tau_c: float) -> np.ndarray:
+    """The frequencies near which something happens."""
+    sizes = abs(path.poles)
+    rates = [*sizes[sizes > 1e-9 * sizes.max(initial=0.0)], *([1 / tau_c] if tau_c else [])]
+    # A fit leaves a dead time of 1e-13 where there is none.
+    if (longest := path.delays.max()) > (1e-6 / max(rates) if rates else 0.0):
+        rates.append(1 / longest)
+    return np.array(rates or [1.0])
 
 
 def _lag(gain: float, tau: float, delay: float) -> Process:
@@ -143,22 +151,48 @@ def _no_speed() -> ModelError:
 
 
 class _Path:
-    """The frequency response from one input to the only output, by the states that link them."""
+    """The frequency response from one input to one signal, by the states that link them."""
 
-    def __init__(self, linear: Linearization, manipulated: str) -> None:
-        at, links = linear.inputs.index(manipulated), sparse.csr_matrix(linear.A != 0)
-        b, c, self._d = linear.B[:, at], linear.C[0], linear.D[0, at]
-        kept = _reached(links, b != 0) & _reached(links.T, c != 0)
+    def __init__(
+        self, model: Model, manipulated: str, controlled: str, point: dict[str, Any]
+    ) -> None:
+        dae = model._dae
+        values = model.values | model._numbers(point["state"], dae.signals, "state")
+        values |= model._numbers(point["inputs"], dae.inputs, "inputs")
+        sources = [dae.inputs[at] for at in dae.sources]
+        late = dict(zip(dae.delayed, (values[name] for name in sources), strict=True))
+        linear = linearize(_with_inputs(model, late), outputs=[controlled], **point)
+        dead = dae.dead_times(np.array([values[name] for name in dae.parameters]))
+        routes = {manipulated: 0.0}
+        routes |= {n: t for n, t, s in zip(late, dead, sources, strict=True) if s == manipulated}
+        at, links = [linear.inputs.index(name) for name in routes], sparse.csr_matrix(linear.A != 0)
+        B, c, self._d = linear.B[:, at], linear.C[0], linear.D[0, at]
+        kept = _reached(links, abs(B).sum(axis=1) > 0) & _reached(links.T, c != 0)
         self._t = basis = np.zeros((0, 0))
         if kept.any():
             self._t, basis = linalg.schur(linear.A[np.ix_(kept, kept)], output="complex")
-        self._b, self._c, self.poles = basis.conj().T @ b[kept], c[kept] @ basis, np.diag(self._t)
+        self._b, self._c = basis.conj().T @ B[kept], c[kept] @ basis
+        self.poles, self.delays = np.diag(self._t), np.array(list(routes.values()))
 
     def __call__(self, frequency: float) -> complex:
+        arriving = np.exp(-1j * frequency * self.delays)
         if not len(self._t):
-            return complex(self._d)
+            return complex(self._d @ arriving)
         shifted = 1j * frequency * np.eye(len(self._t)) - self._t
-        return complex(self._c @ linalg.solve_triangular(shifted, self._b) + self._d)
+        states = linalg.solve_triangular(shifted, self._b @ arriving)
+        return complex(self._c @ states + self._d @ arriving)
+
+
+def _with_inputs(model: Model, delayed: dict[str, float]) -> Model:
+    """A copy in which the delayed inputs are inputs of their own, with these values. That keeps a
+    dead time exact, where a Padé form would fail for one of nearly 0."""
+    twin = model.copy()
+    twin._statements = [each for each in twin._statements if each.kind != "delay"]
+    twin._compiled = None
+    for name, value in delayed.items():
+        twin._signals[name] = replace(model._signals[name], kind="input", value=value)
+        twin._groups[name] = replace(model._groups[name], kind="input")
+    return twin
 
 
 def _reached(links: Any, start: np.ndarray) -> np.ndarray:

@@ -19,11 +19,13 @@ from lobatto._names import listing
 from lobatto._results import Result
 from lobatto.control.loop_result import ClosedLoop
 from lobatto.estimation.fit_result import Fit
+from lobatto.estimation.identification.arx_result import ArxFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_CORRELATED = 30
+_TITLES = {ClosedLoop: "Closed loop", ArxFit: "Fit"}
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ def in_brief(result: Result) -> str:
 
 def _rendered(result: Result, sections: list[_Section], whole: bool) -> str:
     text = resources.files("lobatto.reports").joinpath("page.html").read_text(encoding="utf-8")
-    kind = "Closed loop" if isinstance(result, ClosedLoop) else type(result).__name__
+    kind = _TITLES.get(type(result), type(result).__name__)
     return jinja2.Template(text, autoescape=True).render(
         title=f"{kind} of {result.model.name}",
         verdict=_verdict(result),
@@ -108,6 +110,10 @@ def _summary(result: Result) -> _Section:
             "interval from low to high, allow for correlated residuals."
         )
         return _Section("Parameters", text, _rows(result.table()))
+    if isinstance(result, ArxFit):
+        errors = ", ".join(f"{value:.4g} for {name}" for name, value in result.rmse.items())
+        text = f"The sample time is {result.dt:g}. Run on the inputs alone, the RMSE is {errors}."
+        return _Section("Coefficients", text, _rows(result.table()))
     if isinstance(result, ClosedLoop):
         sums = {
             "IAE": result.iae,

@@ -1,0 +1,52 @@
+"""An ARX model that was found from data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from lobatto.estimation.fit_result import Compared
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ArxFit(Compared):
+    """The result of ``identify_arx``. Its ``trajectory`` and ``rmse`` are of the model run on the
+    inputs alone, at the samples; its ``objective`` sums the squared errors one sample ahead.
+
+    Attributes:
+        a, b, dt, offset: As ``arx`` takes them; plain lists of numbers for one input and output.
+        delay: Each input's dead time. The input first acts one sample after it.
+        gains: The steady change of each output (row) for a unit change of each input (column).
+        one_step_rmse: Of each output, predicted one sample ahead from the measured ones.
+    """
+
+    a: np.ndarray
+    b: np.ndarray
+    dt: float
+    offset: np.ndarray
+    delay: dict[str, float]
+    gains: pd.DataFrame
+    one_step_rmse: dict[str, float]
+
+    def __post_init__(self) -> None:
+        for array in (self.a, self.b, self.offset):
+            array.setflags(write=False)
+
+    def table(self) -> pd.DataFrame:
+        """The coefficients: a row for each past value, dead time included, and a
+        column for each output whose present value they add up to."""
+        outputs, inputs = list(self.gains.index), list(self.gains.columns)
+        a, b = (each.reshape(len(each), len(outputs), -1) for each in (self.a, self.b))
+        rows = {f"{n}(k-{i})": -a[i, :, j] for j, n in enumerate(outputs) for i in range(1, len(a))}
+        for j, name in enumerate(inputs):
+            dead = round(self.delay[name] / self.dt)
+            rows |= {f"{name}(k-{dead + i})": b[i, :, j] for i in range(1, len(b))}
+        rows["1"] = self.offset
+        columns = [f"{name}(k)" for name in outputs]
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
+
+    def _summary(self) -> str:
+        errors = ", ".join(f"{name} {value:.3g}" for name, value in self.rmse.items())
+        return f"na = {len(self.a) - 1}, nb = {len(self.b) - 1}, dt = {self.dt:g}; RMSE {errors}"

@@ -1,0 +1,117 @@
+"""A first-order lag with dead time, from data. With u₀ an input's value before the start,
+
+    tau·ẏ = baseline − y + K·(u(t − delay) − u₀)
+
+Each output has its own such equation, with a gain and a dead time for each input.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lobatto._checks import number
+from lobatto._errors import ModelError
+from lobatto._results import announced, held_warnings
+from lobatto.collocation.losses import Loss
+from lobatto.estimation.fit import fit
+from lobatto.estimation.fit_result import Fit
+from lobatto.estimation.identification.doubts import poor_fits
+from lobatto.estimation.identification.record import PlantTest, read_test
+from lobatto.estimation.identification.scan import Scan
+from lobatto.models.delays import delay
+from lobatto.models.expressions import der
+from lobatto.models.model import Model
+
+
+def identify_fopdt(
+    data: Any,
+    inputs: str | Sequence[str],
+    outputs: str | Sequence[str],
+    *,
+    columns: Mapping[str, str | int] | None = None,
+    initial: Mapping[str, float] | None = None,
+    at_rest: bool | None = None,
+    max_delay: float | None = None,
+    loss: Loss | Mapping[str, Loss] | None = None,
+) -> Fit:
+    """Fit a gain ``K``, a time constant ``tau``, a dead time ``delay`` and a ``baseline``.
+
+    It needs no starting values. With several outputs or inputs, their names are added to those of
+    the parameters, as in ``K_T1_Q2``.
+
+    Args:
+        data, columns, loss: As for ``fit``, with one record. Rows may be uneven, and have gaps.
+        inputs, outputs: The names of their columns.
+        initial: The value that an input had before the first row, if it stepped there.
+        at_rest: Whether the plant was steady at the start. By default the data decides.
+        max_delay: The longest dead time to consider; by default half the record.
+    """
+    if at_rest is not None and not isinstance(at_rest, bool):
+        raise ModelError(f"at_rest is True, False or None, not {at_rest!r}.")
+    test = read_test(data, inputs, outputs, columns, initial, [])  # fit gives the same warnings
+    span = float(test.time[-1] - test.time[0])
+    longest = span / 2 if max_delay is None else min(number(max_delay, "max_delay", above=0), span)
+    model, estimate, paces = _started(test, at_rest, longest)
+    with held_warnings():
+        result = fit(model, test.table, estimate, columns=columns, initial=initial, loss=loss)
+    doubts = [*poor_fits(result), *_doubts(test, result.parameters, paces)]
+    return replace(result, warnings=announced([*doubts, *result.warnings]))
+
+
+def _started(
+    test: PlantTest, at_rest: bool | None, longest: float
+) -> tuple[Model, list[str], dict[str, str]]:
+    """The model at the scan's values, what to estimate, and each output's time constant's name."""
+    model, estimate, paces = Model("fopdt"), list[str](), dict[str, str]()
+    u = {name: model.input(name, value) for name, value in test.before.items()}
+
+    def parameter(name: str, value: float, size: float, bounds: Any = None) -> Any:
+        while name in test.inputs or name in test.outputs or name in model:
+            name += "_"
+        estimate.append(name)
+        value = float(np.clip(value, *bounds) if bounds else value)
+        return model.parameter(name, value, bounds=bounds, nominal=size)
+
+    for output, measured in test.outputs.items():
+        scan = Scan(test, output, longest)
+        lag, own = scan.best(at_rest), f"_{output}" * (len(test.outputs) > 1)
+        swing = float(np.nanmax(measured) - np.nanmin(measured))
+        gains = []
+        for (name, series), gain in zip(test.inputs.items(), lag.gains, strict=True):
+            size = max(abs(gain), swing / abs(series.values - test.before[name]).max())
+            gains.append(parameter(f"K{own}" + f"_{name}" * (len(u) > 1), gain, size))
+        tau = parameter(f"tau{own}", lag.tau, lag.tau, scan.tau_range)
+        paces[output], effect = estimate[-1], 0.0
+        for name, gain, dead in zip(u, gains, lag.delays, strict=True):
+            label = f"delay{own}" + f"_{name}" * (len(u) > 1)
+            dead = parameter(label, dead, max(dead, test.interval), (0, longest))
+            effect += gain * (delay(u[name], dead) - test.before[name])
+        baseline = parameter(f"baseline{own}", lag.baseline, max(abs(lag.baseline), swing))
+        y = model.variable(output, lag.baseline if lag.start is None else lag.start)
+        model.equation(tau * der(y) == baseline - y + effect, name=output)
+        if lag.start is None:
+            model._start(output, y == baseline)
+        else:
+            estimate.append(output)
+    return model, estimate, paces
+
+
+def _doubts(test: PlantTest, found: dict[str, float], paces: dict[str, str]) -> list[str]:
+    doubts, span = [], test.time[-1] - test.time[0]
+    for output, name in paces.items():
+        if found[name] > span / 2:
+            doubts.append(
+                f"{output!r} does not settle within the record: its time constant is "
+                f"{found[name]:.3g}, and the record lasts {span:.3g}. The ratio of gain to time "
+                "constant is better known than either. Test for longer, unless it integrates."
+            )
+        elif found[name] < test.interval / 2:
+            doubts.append(
+                f"{output!r} settles between two rows, so its time constant and dead time are "
+                "hard to tell apart. Sample faster."
+            )
+    return doubts

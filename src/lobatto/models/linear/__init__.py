@@ -1,0 +1,1 @@
+"""Linear models from matrices, transfer functions and ARX polynomials."""

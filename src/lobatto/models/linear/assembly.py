@@ -1,0 +1,149 @@
+"""A linear system written out as an ordinary model."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from lobatto._checks import number
+from lobatto._errors import ModelError
+from lobatto._names import require_known
+from lobatto.models.delays import delay
+from lobatto.models.expressions import Expression, as_expression, column, der
+from lobatto.models.linear.arrays import signal_names
+from lobatto.models.linear.continuous import continuous
+from lobatto.models.linear.system import CONSTANT, System
+from lobatto.models.model import Model
+
+
+@dataclass(frozen=True)
+class Labels:
+    """A model's names. A state that has an output's name is that output.
+
+    Attributes:
+        states: None leaves them to us.
+        past: Of a model whose states are old outputs, those that nobody is asked for, each with
+            the state whose value it has at the start.
+    """
+
+    name: str
+    states: list[str] | None
+    inputs: list[str]
+    outputs: list[str]
+    past: Mapping[str, str] | None = None
+
+
+def assembled(system: System, dt: float | None, labels: Labels, operating_point: Any) -> Model:
+    """The model, which starts at its operating point."""
+    taken = {*labels.inputs, *labels.outputs}
+    states = labels.states or _unused(signal_names(None, len(system.A), "x", "states"), taken)
+    point = _point(operating_point, [*labels.inputs, *labels.outputs, *states])
+    outputs = list(labels.outputs)
+    if dt is not None:
+        system, outputs = _made_continuous(system, dt, labels, states)
+    taken |= {*states}
+    own = iter(_unused([f"w{i + 1}" for i in range(system.origins.count(None))], taken))
+    names = [next(own) if at is None else states[at] for at in system.origins]
+    if labels.states is None and _is_state(system, range(len(outputs)), range(len(names))):
+        names[: len(outputs)] = outputs  # so that it can be measured and started by that name
+    shown = _shown(system, names, outputs)
+
+    model = Model(labels.name)
+    inputs = [model.input(name, point[name]) for name in labels.inputs]
+    x, past = list[Expression](), labels.past or {}
+    for at, name in enumerate(names):
+        is_internal, value = (
+            name in past or at >= len(names) - system.swinging,
+            point.get(name, 0.0),
+        )
+        x.append(model._declare("variable", name, value, None, "", None, internal=is_internal))
+        if is_internal:
+            model._start(name, x[-1] == (model[past[name]] if past.get(name) in model else value))
+    parts = [each - point.get(name, 0.0) for each, name in zip(x, names, strict=True)]
+
+    def combined(by_state: np.ndarray, by_channel: np.ndarray, early: float) -> list[Expression]:
+        channels = [
+            as_expression(1.0)
+            if source == CONSTANT or not weights.any()
+            else delay(inputs[source], _sampled(dead, early)) - point[labels.inputs[source]]
+            for (source, dead), weights in zip(system.channels, by_channel.T, strict=True)
+        ]
+        weights = ca.sparsify(ca.DM(np.hstack([by_state, by_channel])))
+        rows = ca.densify(ca.mtimes(weights, column(each.sx for each in [*parts, *channels])))
+        return [Expression(row, model._scope) for row in ca.vertsplit(rows)]
+
+    for name, state, rate in zip(
+        names, x, combined(system.A, system.B, 0.0) if x else [], strict=True
+    ):
+        model.equation(der(state) == rate, name=name)
+    if shown:
+        rows = combined(system.C[shown], system.D[shown], (dt or 0.0) / 2)
+        for at, row in zip(shown, rows, strict=True):
+            name, value = outputs[at], point[outputs[at]]
+            if name in labels.outputs:
+                model.output(name, row + value)
+            else:  # a state that became a dead time is still there to be read, but is no output
+                model.equation(model.variable(name, value) == row + value, name=name)
+    model._sample_time = dt
+    return model
+
+
+def _sampled(dead: float, half: float) -> float:
+    """An output that takes an old input directly would jump at the samples, where it is read.
+    Half a sample less of dead time gives the same values there, from either side."""
+    is_whole = half > 0 and dead > half and abs((ratio := dead / half / 2) - round(ratio)) < 1e-9
+    return dead - half if is_whole else dead
+
+
+def _made_continuous(
+    system: System, dt: float, labels: Labels, states: list[str]
+) -> tuple[System, list[str]]:
+    """The system, and its rows of C: the outputs, and named states that became dead times."""
+    count = len(labels.outputs)
+    named = labels.states if labels.states and labels.past is None else []
+    spare = [at for at, name in enumerate(named) if name not in labels.outputs]
+    C = np.vstack([system.C, np.eye(len(system.A))[spare]])
+    D = np.vstack([system.D, np.zeros((len(spare), len(system.channels)))])
+    system = continuous(replace(system, C=C, D=D), dt, count)
+    lost = [i for i, at in enumerate(spare) if at not in system.origins]
+    rows = [*range(count), *(count + i for i in lost)]
+    names = [*labels.outputs, *(states[spare[i]] for i in lost)]
+    return replace(system, C=system.C[rows], D=system.D[rows]), names
+
+
+def _is_state(system: System, rows: Any, states: Any) -> bool:
+    """Whether these outputs are these states, one for one."""
+    rows, states = list(rows), list(states)
+    if len(rows) != len(states) or system.D[rows].any():
+        return False
+    return np.array_equal(system.C[rows], np.eye(len(system.A))[states])
+
+
+def _shown(system: System, states: list[str], outputs: list[str]) -> list[int]:
+    """The outputs that are not states."""
+    for row, name in enumerate(outputs):
+        if name in states and not _is_state(system, [row], [states.index(name)]):
+            raise ModelError(
+                f"{name!r} names both a state and an output that differs from it. Rename one."
+            )
+    return [row for row, name in enumerate(outputs) if name not in states]
+
+
+def _unused(names: list[str], taken: Collection[str]) -> list[str]:
+    while any(name in taken for name in names):
+        names = [f"{name[0]}{name}" for name in names]
+    return names
+
+
+def _point(given: Any, names: list[str]) -> dict[str, float]:
+    if given is not None and not isinstance(given, Mapping):
+        raise ModelError(f"operating_point must be a dict by name, not {given!r:.60}.")
+    point = dict.fromkeys(names, 0.0)
+    for name, value in (given or {}).items():
+        require_known(name, point, "signal in operating_point:")
+        point[name] = number(value, f"operating_point: {name!r}")
+    return point

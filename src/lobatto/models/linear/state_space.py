@@ -1,0 +1,79 @@
+"""A model from its matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from lobatto._errors import ModelError
+from lobatto.models.linear import arrays
+from lobatto.models.linear.assembly import Labels, assembled
+from lobatto.models.linear.system import CONSTANT, System
+from lobatto.models.model import Model
+
+Names = str | Sequence[str] | None
+
+
+def state_space(
+    A: Any,
+    B: Any,
+    C: Any = None,
+    D: Any = None,
+    *,
+    dt: float | None = None,
+    delay: Any = 0.0,
+    states: Names = None,
+    inputs: Names = None,
+    outputs: Names = None,
+    operating_point: Mapping[str, float] | None = None,
+    drift: Any = None,
+    name: str = "state_space",
+) -> Model:
+    """The model ẋ = A·x + B·u, y = C·x + D·u; or with ``dt``, x⁺ = A·x + B·u at the samples.
+
+    Args:
+        C: Without it, the states are the outputs.
+        dt: The sample time of a discrete model, which becomes the continuous one that agrees with
+            it at the samples while the inputs are held.
+        delay: The dead time of every input, or a list with one for each; in time, not in samples.
+        states, inputs, outputs: Names; by default ``x``, ``u`` and ``y``, numbered from 1 if there
+            are several.
+        operating_point: By name, the values from which the signals deviate. It starts there.
+        drift: ẋ at that point, or the change over one sample, if it is not a steady state.
+    """
+    A = arrays.matrix(A, "A", None, None)
+    if A.shape[0] != A.shape[1]:
+        raise ModelError(f"The sizes disagree: A must be square, but is {len(A)} × {A.shape[1]}.")
+    arrays.require_room(count := len(A))
+    each_state = (count, "state of A")
+    if not count:
+        D = arrays.matrix(D, "D", None, None)
+        B, C = np.zeros((0, D.shape[1])), np.zeros((len(D), 0))
+    B = arrays.matrix(B, "B", each_state, None)
+    if C is None:
+        if D is not None and arrays.real_array(D, "D").any():
+            raise ModelError("D needs a C to go with it; the identity makes the states outputs.")
+        C, D = np.eye(count), None
+        if outputs is None:
+            outputs = states = arrays.signal_names(states, count, "x", "states")
+    C = arrays.matrix(C, "C", None, each_state)
+    if D is None or (np.isscalar(D) and D == 0):
+        D = np.zeros((len(C), B.shape[1]))
+    D = arrays.matrix(D, "D", (len(C), "row of C"), (B.shape[1], "column of B"))
+    drift = np.zeros(count) if drift is None else drift
+    labels = Labels(
+        name,
+        None if states is None else arrays.signal_names(states, count, "x", "states"),
+        arrays.signal_names(inputs, B.shape[1], "u", "inputs"),
+        arrays.signal_names(outputs, len(C), "y", "outputs"),
+    )
+    system = System.of(
+        A,
+        np.hstack([B, arrays.matrix(np.reshape(drift, (-1, 1)), "drift", each_state, None)]),
+        C,
+        np.hstack([D, np.zeros((len(C), 1))]),
+        [*enumerate(arrays.dead_times(delay, B.shape[1]).tolist()), (CONSTANT, 0.0)],
+    )
+    return assembled(system, arrays.sample_time(dt), labels, operating_point)
