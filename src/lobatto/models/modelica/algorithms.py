@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from lobatto.models.modelica.evaluation import Evaluator, Locals
 
 MOST_TURNS = 10_000
+MOST_OPEN_TURNS = 500
 # Flags among the variables, under names that none can have.
 _RETURNED, _BROKEN = " returned", " broken"
 
@@ -144,15 +145,31 @@ def _for(evaluate: Evaluator, node: Node, names: Locals) -> None:
 
 
 def _while(evaluate: Evaluator, node: Node, names: Locals) -> None:
+    """Follow the path that stays in the loop, which must come to a certain end, as a search of a
+    table does. Each chance to leave before that is a branch."""
+    exits, inside = [], dict(names)
     for _ in range(MOST_TURNS):
-        what = "the end of a while-loop"
-        if v.known(v.scalar(_stopped(names)), what) or not v.known(
-            evaluate(node["block"]["cond"], names), what
-        ):
+        stopped = _stopped(inside)
+        leaves = stopped
+        if not stopped.is_one():
+            ends = ca.logic_not(v.single(evaluate(node["block"]["cond"], inside)))
+            leaves = ends if ends.is_one() or stopped.is_zero() else ca.logic_or(stopped, ends)
+        if leaves.is_one():
+            for condition, earlier in reversed(exits):
+                _merge(condition, earlier, dict(inside), inside)
+            names.update(inside)
             names.pop(_BROKEN, None)
             return
-        run(evaluate, node["block"]["stmts"], names)
-    raise UnreadableError(f"this while-loop has not ended after {MOST_TURNS:,} turns.")
+        if not leaves.is_zero():
+            exits.append((leaves, dict(inside)))
+            inside |= {_RETURNED: v.scalar(0), _BROKEN: v.scalar(0)}
+        if len(exits) > MOST_OPEN_TURNS:
+            break
+        run(evaluate, node["block"]["stmts"], inside)
+    raise UnreadableError(
+        "a while-loop is supported only if a counter ends it. For an iteration, write the equation "
+        "that it solves."
+    )
 
 
 def _assert(evaluate: Evaluator, node: Node, names: Locals) -> None:
@@ -175,9 +192,7 @@ def target_of(evaluate: Evaluator, reference: Node, names: Locals) -> tuple[str,
         if name in names:
             return name, parts[i:]
         if part["subs"]:
-            indices = v.sizes(
-                filter(lambda x: x is not None, evaluate.subscripts(part["subs"], names))
-            )  # type: ignore[arg-type]
+            indices = v.sizes(x for x in evaluate.subscripts(part["subs"], names) if x is not None)
             name += f"[{','.join(map(str, indices))}]"
         name += "."
     raise UnreadableError(f"{name[:-1]!r} cannot be assigned to.")

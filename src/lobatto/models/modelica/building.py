@@ -118,13 +118,16 @@ def _tighten(bounds: list[float], side: int, limit: float) -> None:
 
 def _add_delays(system: System, model: Model) -> None:
     """Put ``lb.delay`` in the place of each symbol for it, the innermost first."""
+    now = model.time.sx
+    for each in system.delays:  # before the start, Modelica holds a signal at its first value
+        each.signal = ca.substitute(each.signal, now, ca.fmax(now, 0))
     while system.delays:
         waiting = keys_of(each.symbol for each in system.delays)
         ready = [each for each in system.delays if not keys(each.signal) & waiting]
         if not ready:  # a signal that comes back to itself needs a variable
             first = system.delays[0]
             with _at(first.place):
-                carrier = model.variable(first.symbol.name()).sx
+                carrier = model.variable(f"delayed signal {len(system.delays)}").sx
             system.equations.append(Row(carrier - first.signal, first.place.text, first.place))
             first.signal = carrier
             continue

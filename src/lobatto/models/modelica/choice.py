@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -12,27 +11,30 @@ from lobatto.models.modelica import standard
 from lobatto.models.modelica.classes import (
     Class,
     enclosing,
+    is_package,
     models_in,
     read_classes,
     search_path,
 )
-from lobatto.models.modelica.tokens import Place, words
+from lobatto.models.modelica.tokens import words
 
 
-def find_model(path: Path, name: str | None, libraries: Sequence[Path]) -> tuple[Class, Class]:
-    """The model, and the nameless package that holds every top-level class."""
+def find_models(
+    path: Path, name: str | None, libraries: Sequence[Path]
+) -> tuple[list[Class], Class]:
+    """The models that may be meant, and the nameless package that holds every top-level class."""
     root = Class("", "package")
-    path = Path(os.path.abspath(path))
+    path = path.parent.resolve() / path.name if path.is_file() else path.resolve()
     path = path.parent if path.name == "package.mo" else path
     within, own = read_classes(path)
     folder = path.parent
     for _ in within:
-        folder = folder.parent if (folder / "package.mo").is_file() else folder
+        folder = folder.parent if is_package(folder) else folder
     root.stored = search_path(libraries, folder)
     for library in libraries:
         if not library.exists():
             raise ModelError(f"The library {library} does not exist.")
-        if library.is_file() or (library / "package.mo").is_file():
+        if library.is_file() or is_package(library):
             _place(root, *read_classes(library))
     if within and folder != path.parent:
         root.stored[within[0]] = folder / path.relative_to(folder).parts[0]
@@ -56,22 +58,17 @@ def _place(root: Class, within: list[str], classes: list[Class]) -> None:
         owner.adopt(each)
 
 
-def _choose(path: Path, name: str | None, own: list[Class]) -> Class:
+def _choose(path: Path, name: str | None, own: list[Class]) -> list[Class]:
     if name is not None:
-        return _named(path, name, own)
+        return [_named(path, name, own)]
     models = list(models_in(own))
     if not models:
         kinds = ", ".join(f"{'partial ' * each.is_partial}{each.kind} {each.name}" for each in own)
         raise ModelError(f"{path.name} has no model that can be simulated, only {kinds:.200}.")
     used = {word for each in models for word in _all_names(each) - {each.name}}
     tops = [each for each in models if each.name not in used]
-    for some in (models, [m for m in models if m.name.lower() == path.stem.lower()], tops):
-        if len(some) == 1:
-            return some[0]
-    raise ModelError(
-        f"{path.name} has several models: {listing(each.full_name for each in tops or models)}. "
-        "Give the name of the one that you mean."
-    )
+    namesakes = [each for each in models if each.name.lower() == path.stem.lower()]
+    return namesakes if len(namesakes) == 1 else tops or models
 
 
 def _all_names(owner: Class) -> set[str]:
@@ -88,7 +85,7 @@ def _named(path: Path, name: str, own: list[Class]) -> Class:
         direct = direct.member(part) if direct else None
     if direct is not None and direct.kind != "package":
         if direct not in models_in([direct]):
-            place: Place = direct.tokens[0].place
+            place = direct.tokens[0].place
             kind = f"{'partial ' * direct.is_partial}{direct.kind}"
             raise place.error(f"{name!r} is a {kind}, which cannot be simulated.")
         return direct

@@ -82,14 +82,19 @@ def read_classes(path: Path) -> tuple[list[str], list[Class]]:
     return within, found
 
 
+def is_package(folder: Path) -> bool:
+    """Whether it is a package's folder that can be read."""
+    return os.access(folder / "package.mo", os.R_OK)
+
+
 def stored_in(folder: Path) -> dict[str, Path]:
     """The classes that a folder's files and folders are named for; a version may follow a name."""
     try:
         return {
             entry.name.removesuffix(".mo").partition(" ")[0]: entry
             for entry in sorted(folder.iterdir(), key=lambda each: (" " not in each.name, each))
-            if (entry.suffix == ".mo" and entry.stem != "package" and os.path.isfile(entry))
-            or os.path.isfile(entry / "package.mo")
+            if (entry.suffix == ".mo" and entry.stem != "package" and entry.is_file())
+            or is_package(entry)
         }
     except OSError:
         return {}
@@ -101,7 +106,7 @@ def outline(tokens: list[Token]) -> tuple[list[str], list[Class]]:
     if text_at(tokens, 0) == "within":
         start = _end_of_element(tokens, 0)
         within = [each.text for each in tokens[1:start] if each.kind == "name"]
-    found = []
+    found: list[Class] = []
     while start < len(tokens):
         if (heading := _heading(tokens, start)) is None:
             raise tokens[start].place.error(
@@ -212,7 +217,7 @@ def search_path(libraries: Sequence[Path], beside: Path) -> dict[str, Path]:
     folders = [Path(each) for each in os.environ.get("MODELICAPATH", "").split(os.pathsep) if each]
     found = stored_in(beside)
     for path in reversed([*libraries, *folders]):
-        if os.path.isfile(path / "package.mo"):
+        if is_package(path):
             found[path.resolve().name.partition(" ")[0]] = path
         else:
             found.update(stored_in(path))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
+import math
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -45,6 +45,7 @@ class Evaluator:
     def __init__(self, context: Context) -> None:
         self.context, self.place = context, context.source.home
         self._steps = 0
+        self._callees: dict[str, int] = {}
 
     @contextmanager
     def at(self, span: Node) -> Iterator[Place]:
@@ -111,10 +112,11 @@ class Evaluator:
 
     def _varref(self, node: Node, names: Locals) -> Value:
         name, source = node["name"]["name"], self.context.source
-        if "]." in name and not node["subscripts"] and not name.endswith("]"):
+        end = source.position(node["span"]["end"] - 1)
+        written = text_at(source.tokens, end) + text_at(source.tokens, end + 1)
+        if "]." in name and not node["subscripts"] and f"{name}[".endswith(f".{written}"):
             # rumoca reads a.b[1], with a an array of components, as a[1].b.
-            if text_at(source.tokens, source.position(node["span"]["end"] - 1) + 1) == "[":
-                raise UnreadableError("write a[:].b[i] for a.b[i], where a is an array.")
+            raise UnreadableError("write a[:].b[i] for a.b[i], where a is an array.")
         return v.indexed(self._named(name, names), self.subscripts(node["subscripts"], names))
 
     def _named(self, name: str, names: Locals) -> Value:
@@ -156,6 +158,8 @@ class Evaluator:
         if sign == "Sub" and "Tuple" in node["lhs"]:
             raise UnreadableError("a list of outputs must be set equal to a function's call.")
         right = self(node["rhs"], names)
+        if sign in ("And", "Or") and not right.ndim and v.single(right).is_constant():
+            return right if v.single(right).is_zero() == (sign == "And") else left
         if not left.ndim and not right.ndim and isinstance(left[()], str):
             results = {"Add": "", "Eq": left[()] == right[()], "Neq": left[()] != right[()]}
             if sign in results:
@@ -226,9 +230,8 @@ class Evaluator:
         arguments = [self(each, names) for each in node["args"]]
         if name == "Sum" and (over := node["args"][0].get("ArrayComprehension")):
             shape = arguments[0].shape[len(over["indices"]) :]  # a sum of vectors is a vector
-            terms = arguments[0].reshape(-1, *shape) if arguments[0].size else arguments[0]
-            columns = itertools.product(*map(range, shape))
-            return v.array((v.FUNCTIONS[name](terms[(..., *c)])[()] for c in columns), shape)
+            terms = arguments[0].reshape(-1, math.prod(shape) or 1)
+            return v.array((v.FUNCTIONS[name](each)[()] for each in terms.T), shape)
         return v.FUNCTIONS[name](*arguments)
 
     def _functioncall(self, node: Node, names: Locals) -> Value:
@@ -238,19 +241,22 @@ class Evaluator:
 
     def outputs(self, call: Node, names: Locals) -> list[Value]:
         """What a function returns."""
-        name = (call.get("name") or call["comp"])["name"]
+        reference = call.get("name") or call["comp"]
+        name = reference["name"]
         arguments = [self(each, names) for each in call["args"]]
         if name == "Integer":  # of an enumeration
             return arguments
         if (function := self.context.flat["functions"].get(name)) is None:
             raise UnreadableError(f"the function {name!r} is not supported.")
+        meant = reference["component_ref"]["parts"][-1]["def_id"]
+        if self._callees.setdefault(name, meant) != meant:  # the front end kept only one of them
+            raise UnreadableError(f"two functions are called {name!r}. Give one another name.")
         return algorithms.call(self, function, arguments)
 
 
 def _marked(expression: Node, mark: int) -> Node | None:
     """``x``, if the expression is ``smooth(mark, x)``."""
     call: Any = expression.get("BuiltinCall")
-    if call and call["function"] == "Smooth":
-        if call["args"][0].get("Literal", {}).get("value") == {"Integer": mark}:
-            return call["args"][1]
-    return None
+    is_smooth = call and call["function"] == "Smooth"
+    is_marked = is_smooth and call["args"][0].get("Literal", {}).get("value") == {"Integer": mark}
+    return call["args"][1] if is_marked else None

@@ -16,7 +16,7 @@ from lobatto._names import suggestion
 from lobatto._worker import Worker, WorkerLostError
 from lobatto.models.modelica import compiler, standard
 from lobatto.models.modelica.classes import Class, used_by
-from lobatto.models.modelica.source import UNCOUNTED, Repairs, Source
+from lobatto.models.modelica.source import UNCOUNTED, UNKNOWN, Repairs, Source
 from lobatto.models.modelica.tokens import Place, Token, text_at
 
 MOST_SECONDS = 30
@@ -29,6 +29,12 @@ NO_EVENTS = (
 )
 _EVENTS = ("when", "reinit", "sample", "pre", "edge", "change", "Clock", "previous", "terminate")
 _CONNECTOR = re.compile(r"connector '(\w+)' is unbalanced: (\d+) flow \S+ vs (\d+) potential")
+_PLAINER = {
+    "^canonical DAE .*shape mismatch": "the sizes or types of two expressions do not agree",
+    "^unsupported Flat semantic owner `(.*?)`": r"this form of \1 is not supported",
+    " in canonical DAE": "",
+    "^missing source scope.*": "an empty place in a list of outputs is not supported",
+}
 _PREAMBLE = re.compile(r"^.*?(could not be compiled|failed in \w+): (parse error: )?")
 
 
@@ -50,6 +56,10 @@ def flat_form(model: Class, root: Class) -> tuple[Node, Source]:
         flat, reason, source = attempt(repairs)
         while flat is None:
             if (better := _repaired(repairs, reason)) == repairs:
+                if repairs.split:
+                    _, plain, its_source = attempt(replace(repairs, plain_der=True, split=False))
+                    if f"[{compiler.FILE}:" in plain:
+                        reason, source = plain, its_source
                 raise _explained(reason, source, faults)
             flat, reason, source = attempt(repairs := better)
         # A branch chosen by a Real parameter should follow it. Where the branches differ in size
@@ -109,6 +119,7 @@ def _repaired(repairs: Repairs, reason: str) -> Repairs:
         repairs,
         equality=repairs.equality or "equality comparison on Real" in reason,
         uncounted=repairs.uncounted or "unbalanced model" in reason,
+        split=repairs.split or "shape mismatch" in reason,
         spare=spare | repairs.spare,
     )
 
@@ -120,13 +131,17 @@ def _explained(reason: str, source: Source, faults: dict[str, ModelError]) -> Mo
     quoted = re.findall(r"`([^`]+)`", message) + re.findall(r"'([^' ]+)'", message)
     line = re.search(rf"\[{compiler.FILE}:(\d+):", reason)
     place = source.lines[min(int(line[1]), len(source.lines)) - 1] if line else None
-    if message.startswith("unresolved") and quoted:
+    for pattern, plain in _PLAINER.items():
+        message = re.sub(pattern, plain, message)
+    if quoted and quoted[0].startswith(UNKNOWN):
+        message = f"{quoted[0].removeprefix(UNKNOWN)!r} {NO_EVENTS}"
+    elif message.startswith("unresolved") and quoted:
         for part in quoted[0].split("."):
             if part in faults:
                 return faults[part]
         message = f"{quoted[0]!r} is not declared. {_remedy(quoted[0], message, own)}"
     elif message.startswith("unexpected"):
-        message = f"{message}. Look for a missing ';' or operator before it."
+        message = f"{message}. Look for a missing ';', operator or bracket before it."
     elif place is None or "Typecheck" not in reason:
         for i, token in enumerate(own):
             if token.text == "when" or (token.text in _EVENTS and text_at(own, i + 1) == "("):

@@ -53,10 +53,10 @@ def _structural(flat: Node, source: Source) -> set[str]:
     names = {
         n for each in flat.get("parameter_branch_selections", []) for n in referred_to(each, flat)
     }
-    subscripts, conditions = source.shaping_names()
+    whole, any_type = source.shaping_names()
     for name, node in flat["variables"].items():
         last = PART.findall(name)[-1][0]
-        if last in conditions or (last in subscripts and node["is_discrete_type"]):
+        if last in any_type or (last in whole and node["is_discrete_type"]):
             names.add(name)
     return names
 

@@ -12,11 +12,13 @@ import casadi as ca
 from scipy import sparse
 
 from lobatto._errors import ModelError
+from lobatto._names import listing
 from lobatto._results import announced
 from lobatto.models import structure
 from lobatto.models.model import Model
 from lobatto.models.modelica.building import build
-from lobatto.models.modelica.choice import find_model
+from lobatto.models.modelica.choice import find_models
+from lobatto.models.modelica.classes import Class
 from lobatto.models.modelica.front_end import flat_form
 from lobatto.models.modelica.lowering import lower
 from lobatto.models.modelica.reduction import reduce, settle_parameters
@@ -25,15 +27,21 @@ from lobatto.models.modelica.system import System, keys, number
 from lobatto.models.modelica.tokens import Place
 
 
+_MOST_TRIED = 8
+
+
 def read_modelica(path: Path, name: str | None, libraries: Sequence[Path]) -> Model:
     """The model called ``name`` in a file or a package's folder; by default, the evident one."""
-    chosen, root = find_model(path, name, libraries)
-    home = chosen.tokens[0].place
-    try:
-        system = lower(*flat_form(chosen, root), chosen.name)
-    except RecursionError:
-        raise home.error("an expression is too long. Split it up, or use sum().") from None
-    _require_balance(system, home)
+    candidates, root = find_models(path, name, libraries)
+    if 1 < len(candidates) <= _MOST_TRIED:
+        candidates = [each for each in candidates if not _is_a_part(each, root)] or candidates
+    if len(candidates) > 1:
+        raise ModelError(
+            f"{path.name} has several models: {listing(each.full_name for each in candidates)}. "
+            "Give the name of the one that you mean."
+        )
+    system = _system(candidates[0], root)
+    _require_balance(system, candidates[0].tokens[0].place)
     settle_parameters(system)
     values = _values(system)
     reduce(system, dict(values))
@@ -41,6 +49,25 @@ def read_modelica(path: Path, name: str | None, libraries: Sequence[Path]) -> Mo
     add_starts(system, model)
     announced(system.warnings)
     return model
+
+
+def _system(model: Class, root: Class) -> System:
+    try:
+        return lower(*flat_form(model, root), model.name)
+    except RecursionError:
+        place = model.tokens[0].place
+        raise place.error("an expression is too long. Split it up, or use sum().") from None
+
+
+def _is_a_part(model: Class, root: Class) -> bool:
+    """Whether it waits to be connected. A model with any other fault may well be the one meant."""
+    try:
+        system = _system(model, root)
+    except ModelError:
+        return False
+    variables = system.of_kind("variable")
+    is_short = len(system.equations) < len(variables) and any("." in v.name for v in variables)
+    return is_short or not variables
 
 
 def _values(system: System) -> dict[int, float]:

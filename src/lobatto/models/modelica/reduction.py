@@ -20,6 +20,7 @@ import casadi as ca
 
 from lobatto.models.expressions import column
 from lobatto.models.modelica.system import (
+    OPEN,
     PINNED,
     STARTED,
     Row,
@@ -55,7 +56,8 @@ def isolated(residual: ca.SX, symbol: ca.SX) -> tuple[ca.SX, ca.SX] | None:
 
 
 def settle_parameters(system: System) -> None:
-    """Define each parameter with ``fixed=false`` by an initial equation among parameters."""
+    """Define each parameter with ``fixed=false`` by an initial equation among parameters. One
+    that has none becomes a state that never moves, for the other initial equations to find."""
     known = keys_of(each.symbol for each in system.of_kind("parameter"))
     waiting = {s.symbol.element_hash(): s for s in system.of_kind("parameter") if not s.is_fixed}
     while waiting:
@@ -67,12 +69,10 @@ def settle_parameters(system: System) -> None:
                 if found and key not in jumping(row.residual):
                     break
         else:
-            scalar = next(iter(waiting.values()))
-            raise scalar.place.error(
-                f"the parameter {scalar.name!r} has fixed=false, which is supported only where an "
-                "initial equation gives it in other parameters. Give it a value, or find one with "
-                "lb.fit or lb.steady_state."
-            )
+            for scalar in waiting.values():
+                scalar.kind, scalar.rank = "variable", OPEN
+                system.equations.append(Row(scalar.rate, f"der({scalar.name}) = 0", scalar.place))
+            return
         scalar = waiting.pop(key)
         scalar.definition = found[1]
         system.initial.remove(row)
@@ -178,10 +178,11 @@ class _Reduction:
         """Where another equation gives the same derivative, this one is among states alone."""
         key = state.rate.element_hash()
         for other in self._rows[key]:
-            if other is not row and self._parts(other)[1:] == ([], [state]):
-                if (value := self._solved(other, state.rate, is_strict=True)) is not None:
-                    self._rewrite([row], other, [state.rate], [value])
-                    return
+            if other is row or self._parts(other)[1:] != ([], [state]):
+                continue
+            if (value := self._solved(other, state.rate, is_strict=True)) is not None:
+                self._rewrite([row], other, [state.rate], [value])
+                return
 
     def _demote(self, row: Row, states: list[Scalar], is_strict: bool) -> bool:
         """Define one of the states, and its derivative by the chain rule."""

@@ -13,6 +13,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from lobatto.models.modelica.classes import Class
+from lobatto.models.modelica.modifiers import Normaliser
+from lobatto.models.modelica.references import References
 from lobatto.models.modelica.tokens import (
     Place,
     Token,
@@ -25,6 +27,7 @@ from lobatto.models.modelica.tokens import (
 
 DER, DELAYED, DEAD_TIME, ALWAYS = 7001, 7002, 7003, 7004
 SPARE = "lobatto_spare_"
+UNKNOWN = "lobatto_unknown_"
 UNCOUNTED = "Lobatto_uncounted"
 _AROUND_COMPARISON = re.compile(r"if|elseif|then|else|and|or|not|while|loop|for|:?=|[,;()\[\]{}]")
 _AFTER_SECTION = ("equation", "algorithm", "initial", "protected", "public", "end")
@@ -38,11 +41,15 @@ class Repairs:
         equality: Write ``a == b`` as two inequalities, which Real numbers are allowed.
         uncounted: Make the model partial, so that its equations are left for us to count.
         spare: For a connector, the flow variables that it lacks; negative for potentials.
+        split: Share out every computed modifier of an array of components.
+        plain_der: Leave ``der`` as it is, with which a mistake in sizes is given its line.
         open_branches: The if-equations whose branch must not be chosen in advance.
     """
 
     equality: bool = False
     uncounted: bool = False
+    split: bool = False
+    plain_der: bool = False
     spare: dict[str, int] = field(default_factory=dict)
     open_branches: set[Place] = field(default_factory=set)
 
@@ -52,6 +59,12 @@ class Source:
 
     def __init__(self, root: Class, chosen: set[Class], model: Class, repairs: Repairs) -> None:
         self._chosen, self._repairs = chosen, repairs
+        self._local_classes = {
+            each.name
+            for each in chosen
+            if each.parent and each.parent.kind != "package" and each.kind != "type"
+        }
+        self._references = References(chosen)
         self.units: dict[str, str] = {}
         self.name, self.home = model.full_name, model.tokens[0].place
         self.tokens = list(self._written(root))
@@ -79,34 +92,46 @@ class Source:
         return self.tokens[self.position(offset)].place
 
     def shaping_names(self) -> tuple[set[str], set[str]]:
-        """The names in subscripts, and those in the conditions of components. The front end uses
-        their values without saying so."""
-        tokens, subscripts, conditions = self.tokens, set(), set()
+        """The names whose values the front end may have used without saying so: the whole numbers
+        in subscripts and ranges, and any that is rounded there or is in a component's condition."""
+        tokens = self.tokens
+        whole: set[str] = set()
+        any_type: set[str] = set()
         for i, token in enumerate(tokens):
-            if token.text == "[" and tokens[i - 1].kind == "name":
-                subscripts.update(each.text for each in tokens[i : closing(tokens, i)])
+            if token.text == "in" or (token.text == "[" and tokens[i - 1].kind == "name"):
+                ends = (j for j in level(tokens, i + 1) if tokens[j].text in ("loop", *";)]}"))
+                inside = range(i, next(ends, i))
+                texts = [tokens[j].text for j in inside]
+                whole.update(texts)
+                if token.text == "in" and texts.count(":") == 2 and "size" not in texts:
+                    any_type.update(texts)
+                for j in inside:
+                    if tokens[j].text in ("integer", "div") and text_at(tokens, j + 1) == "(":
+                        any_type.update(each.text for each in tokens[j : closing(tokens, j + 1)])
             elif token.text == "if" and ends_value(tokens[i - 1]):
                 end = next((j for j in level(tokens, i) if tokens[j].text in ";,"), i)
-                conditions.update(each.text for each in tokens[i:end])
-        return subscripts, conditions
+                any_type.update(each.text for each in tokens[i:end])
+        return whole, any_type
 
     def _written(self, owner: Class) -> Iterator[Token]:
         run: list[Token] = []
+        normalised = Normaliser(self._local_classes, self._repairs.split)
         for part in owner.parts:
             if isinstance(part, Token):
                 run.append(part)
             elif part in self._chosen:
-                yield from self._adapted(run, owner)
+                yield from self._adapted(normalised(run), owner)
                 yield from self._written(part)
                 run = []
         if lacking := self._repairs.spare.get(owner.name, 0) * (owner.kind == "connector"):
             kind = "flow Real" if lacking > 0 else "Real"
             spare = "".join(f"{kind} {SPARE}{owner.name}{i};" for i in range(abs(lacking)))
             run[-3:-3] = words(spare, run[-1].place)
-        yield from self._adapted(run, owner)
+        yield from self._adapted(normalised(run), owner)
 
     def _adapted(self, tokens: list[Token], owner: Class) -> Iterator[Token]:
         """The tokens, each with any text that goes before it, after it or in its place."""
+        tokens = self._references(tokens, owner)
         edits = _Edits(tokens)
         for i, token in enumerate(tokens):
             word, is_call = token.text, text_at(tokens, i + 1) == "("
@@ -114,10 +139,16 @@ class Source:
                 edits.instead[i] = self._string(tokens, i)
             elif token.kind == "number" and (word[0] == "." or (word.isdigit() and len(word) > 9)):
                 edits.instead[i] = f"0{word}" if word[0] == "." else f"{word}.0"
-            elif word == "der" and is_call:
+            elif word == "der" and is_call and not self._repairs.plain_der:
                 edits.instead[i], edits.after[i + 1] = "smooth", f"{DER},"
             elif word == "delay" and is_call and text_at(tokens, i - 1) not in (".", "Real"):
                 edits.delay(i)
+            elif word == "terminate" and is_call:  # which the front end would drop
+                edits.instead[i] = UNKNOWN + word
+            elif word == "input" and text_at(tokens, i - 1) == "parameter":
+                edits.instead[i] = ""
+            elif word == "{":
+                edits.constructor(i)
             elif word == "parameter" and owner.kind == "package":
                 edits.instead[i] = "constant"
             elif word == "algorithm" and text_at(tokens, i - 1) == "initial":
@@ -173,6 +204,13 @@ class _Edits:
         self.instead[commas[0]], self.instead[end] = f")*smooth({DEAD_TIME},", "))"
         if len(commas) > 1:
             self.instead[commas[1]], self.instead[end] = "+ 0*(", ")))"
+
+    def constructor(self, i: int) -> None:
+        """``{e for i in a, j in b}`` is ``{{e for i in a} for j in b}``, not its transpose."""
+        inside = list(level(self.tokens, i + 1))
+        first = next((j for j in inside if self.tokens[j].text == "for"), inside[-1])
+        if commas := [j for j in inside if j > first and self.tokens[j].text == ","]:
+            self.instead.update(dict.fromkeys(commas, "} for") | {i: "{" * (len(commas) + 1)})
 
     def equality(self, i: int) -> None:
         tokens = self.tokens

@@ -6,7 +6,9 @@ algebraic variables and as many states as that takes. The other states keep thei
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -19,7 +21,7 @@ from lobatto.models.instant import instant
 from lobatto.models.model import Model
 from lobatto.models.modelica.building import wrapped
 from lobatto.models.modelica.reduction import isolated, jumping
-from lobatto.models.modelica.system import Row, Scalar, System, keys
+from lobatto.models.modelica.system import OPEN, STARTED, Row, Scalar, System, keys
 
 _UNMATCHED = 1e6
 _MOST_STEPS = 50
@@ -29,7 +31,9 @@ def add_starts(system: System, model: Model) -> None:
     """Give the model its initial equations, and its variables the values that satisfy them."""
     dae = model._dae
     scalars = {each.name: each for each in system.scalars}
-    rows = [_fixing(each, model) for each in system.scalars if each.is_fixed and _moves(each)]
+    rows = [
+        _fixing(each, model) for each in system.scalars if each.is_fixed and each.kind == "variable"
+    ]
     rows += system.initial
     allowed = keys(column(dae.symbols))
     for row in rows:
@@ -42,9 +46,15 @@ def add_starts(system: System, model: Model) -> None:
     if rows or dae.index > 1:
         solved, pairs = _match(model, rows, free, [scalars[dae.states[i]].rank for i in free])
         given |= {dae.states[i]: row for i, row in pairs.items()}
-    for i in set(free) - set(solved):
-        if (scalar := scalars[dae.states[i]]).start is not None and not scalar.start.is_constant():
-            given[scalar.name] = _fixing(scalar, model)
+    unset = [scalars[dae.states[i]] for i in sorted(set(free) - set(solved))]
+    for scalar in unset:
+        if scalar.rank == OPEN:
+            raise scalar.place.error(
+                f"the parameter {scalar.name!r} has fixed=false, but no initial equation."
+            )
+    started = {each.name: _fixing(each, model) for each in unset if each.rank >= STARTED}
+    _plain(list(started.values()), model)
+    given |= started
     if rows or dae.index > 1:
         _settle(model, solved, [r for r in rows if r in given.values()], rows)
     for name, row in given.items():
@@ -53,10 +63,6 @@ def add_starts(system: System, model: Model) -> None:
             model._statements[-1] = replace(
                 model._statements[-1], file=row.place.file, line=row.place.line
             )
-
-
-def _moves(scalar: Scalar) -> bool:
-    return scalar.kind == "variable"
 
 
 def _fixing(scalar: Scalar, model: Model) -> Row:
@@ -108,7 +114,9 @@ def _match(
     # An equation is best matched with a state that it holds, and better with one whose derivative.
     near = structure.incidence(own, states) + 2 * structure.incidence(own, pick(dae.dx, free))
     nearest = near.max(axis=0).toarray().ravel() if rows and free else np.zeros(len(free))
-    costs = np.concatenate([np.ones(size), 100.0 + np.array(ranks) - 10 * nearest])
+    costs = np.concatenate(
+        [np.ones(size), np.where(np.equal(ranks, OPEN), 2, 100.0 + np.array(ranks) - 10 * nearest)]
+    )
     pattern = structure.incidence(everything, column([now.unknowns, states]))
     spare = np.where(np.arange(everything.numel()) < first, 2 * _UNMATCHED, _UNMATCHED)
     weights = sparse.hstack([pattern @ sparse.diags(costs), sparse.diags(spare)]).tocsr()
@@ -130,9 +138,7 @@ def _match(
 
 
 def _settle(model: Model, solved: list[int], used: list[Row], rows: list[Row]) -> None:
-    """Find the start by a damped Newton's method. If that fails, the tasks try and say why."""
-    from scipy.sparse.linalg import splu
-
+    """Find the start. If that fails, the tasks try in their turn, and say why."""
     dae, point = model._dae, _point(model)
     now = instant(dae)
     unknowns = column([now.unknowns, pick(dae.x, solved)])
@@ -140,9 +146,8 @@ def _settle(model: Model, solved: list[int], used: list[Row], rows: list[Row]) -
     known = column([dae.t, pick(dae.x, others), dae.u, dae.p, now.slopes])
     given = np.concatenate([point[0], point[2][others], point[4], point[5], np.zeros(dae.nu)])
     residuals = column([now.equations, now.conditions, *(row.residual for row in used)])
-    function = ca.Function(
-        "start", [unknowns, known], [residuals, ca.jacobian(residuals, unknowns)]
-    )
+    slopes = ca.jacobian(residuals, unknowns)
+    function = ca.Function("start", [unknowns, known], [residuals, slopes])
     higher = np.zeros(now.unknowns.numel() - dae.nx - dae.nz)
     guess = np.concatenate([point[1], point[3], higher, point[2][solved]])
     names = [*[""] * dae.nx, *dae.algebraics, *[""] * len(higher), *(dae.states[i] for i in solved)]
@@ -150,47 +155,50 @@ def _settle(model: Model, solved: list[int], used: list[Row], rows: list[Row]) -
         np.array([getattr(model._signals[name], side) if name else end for name in names])
         for side, end in (("low", -np.inf), ("high", np.inf))
     )
-
-    def missed(at: np.ndarray) -> float:
-        return float(np.nan_to_num(float(ca.norm_2(function(at, given)[0])), nan=np.inf))
-
-    if not guess.size:
-        is_solved = True
-    else:
-        if not np.isfinite(function(guess, given)[1].nonzeros()).all():
-            guess = np.clip(
-                guess + 0.01 * (guess == 0), low, high
-            )  # off a root's or a quotient's 0
-        is_solved = False
-    for _ in range(0 if is_solved else _MOST_STEPS):
-        residual, slopes = function(guess, given)
-        try:
-            step = splu(slopes.sparse().tocsc()).solve(-residual.full().ravel())
-        except (RuntimeError, ValueError):  # singular, or not square
-            break
-        if is_solved := bool((abs(step) <= 1e-11 * (1 + abs(guess))).all()):
-            break
-        before = missed(guess)
-        trials = (np.clip(guess + step / 2**k, low, high) for k in range(20))
-        if (better := next((each for each in trials if missed(each) < before), None)) is None:
-            break
-        guess = better
-    if not (is_solved or missed(guess) < 1e-9):
-        if (left := next((row for row in rows if row not in used), None)) is not None:
-            raise _too_many(left)
-        return
-    for name, value in zip(names, guess, strict=True):
+    # Guesses are often all alike, which is just where the root of a difference has no slope.
+    ramp = np.linspace(0.01, 0.1, guess.size) * np.maximum(abs(guess), 1)
+    tries = (np.clip(guess + shift, low, high) for shift in (0, ramp[::-1], ramp))
+    answers = (_newton(lambda at: function(at, given), each, low, high) for each in tries)
+    answer = next((each for each in answers if each is not None), None)
+    for row in (row for row in rows if row not in used):
+        terms = column([row.residual, *map(row.residual.dep, range(row.residual.n_dep()))])
+        check = ca.Function("left", [unknowns, known], [terms])
+        sizes = abs(check(guess if answer is None else answer, given).full().ravel())
+        if not sizes[0] <= 1e-8 * max(1.0, *sizes):
+            raise row.place.error(
+                "this is an initial condition too many, and the others do not agree with it. "
+                "Remove one, or a fixed=true."
+            )
+    for name, value in zip(names, () if answer is None else answer, strict=False):
         if name:
             model._signals[name] = replace(model._signals[name], value=float(value) + 0.0)
-    for row in (row for row in rows if row not in used):
-        terms = column([row.residual, *(row.residual.dep(i) for i in range(row.residual.n_dep()))])
-        sizes = abs(ca.Function("left", [unknowns, known], [terms])(guess, given).full().ravel())
-        if not sizes[0] <= 1e-8 * max(1.0, *sizes):
-            raise _too_many(row)
 
 
-def _too_many(row: Row) -> Exception:
-    return row.place.error(
-        f"{row.text} is an initial condition too many, and the others do not agree with it. "
-        "Remove one, or a fixed=true."
-    )
+def _newton(
+    function: Callable[[np.ndarray], Any], at: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray | None:
+    """A root within the bounds. A step is halved until the next one would be shorter, which does
+    not depend on how the equations are scaled."""
+    from scipy.sparse.linalg import splu
+
+    for _ in range(_MOST_STEPS):
+        residual, slopes = function(at)
+        if not np.any(residual.full()):
+            return at
+        if not slopes.is_square() or not (slopes.is_regular() and residual.is_regular()):
+            return None
+        try:
+            solve = splu(slopes.sparse().tocsc()).solve
+        except RuntimeError:  # singular
+            return None
+        step, scale = solve(-residual.full().ravel()), 1 + abs(at)
+        if (size := abs(step / scale).max()) <= 1e-11:
+            return np.clip(at + step, low, high)
+        for halvings in range(20):
+            trial = np.clip(at + step / 2**halvings, low, high)
+            if abs(solve(function(trial)[0].full().ravel()) / scale).max() < size:
+                break
+        else:
+            return None
+        at = trial
+    return None

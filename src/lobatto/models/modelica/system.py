@@ -39,8 +39,9 @@ class Scalar:
     nominal: ca.SX | None = None
 
 
-# The ranks: a start from a built-in type, one of its own, an initial value, a stateSelect.
-TYPICAL, STARTED, PINNED, PREFERRED = 1, 2, 3, 4
+# The ranks: a start from a built-in type, one of its own, an initial value, a stateSelect, and
+# a parameter that is found at the start.
+TYPICAL, STARTED, PINNED, PREFERRED, OPEN = 1, 2, 3, 4, 5
 
 
 @dataclass(eq=False)

@@ -180,6 +180,7 @@ class Variables:
             root in (*self.flat["top_level_input_components"], *self.flat["top_level_connectors"])
             or root == name
         )
+        is_input = is_input and not node["is_protected"]
         kind = "parameter" if is_known else "input" if is_input else "variable"
         unit = self.source.units.get(node["unit"], node["unit"] or "")
         v.filled(v.scalar(0), shape)  # refuses an array that is too large
