@@ -85,6 +85,11 @@ int API(GetContinuousStates)(Plant *m, double *x, size_t n) {
     return 0;
 }
 
+int API(GetNominalsOfContinuousStates)(Plant *m, double *x, size_t n) {
+    while (n--) x[n] = 1;
+    return 0;
+}
+
 int API(GetEventIndicators)(Plant *m, double *z, size_t n) {
     if (evaluate(m)) return 3;
     memcpy(z, m->v + COUNT - n, n * sizeof *z);
@@ -103,14 +108,26 @@ int API(CompletedIntegratorStep)(Plant *m, Flag forward, Flag *event, Flag *over
     return accept(m);
 }
 
+/* The places in v of some variables, of which arrays have several; and how many there are. */
+static size_t located(const unsigned *references, size_t n, unsigned *places) {
+    size_t count = 0;
+    for (size_t i = 0; i < n; i++)
+        for (int k = 0; k < widths[references[i]]; k++) places[count++] = references[i] + k;
+    return count;
+}
+
+#define LOCATE(references, n, places) unsigned places[4 * COUNT]; n = located(references, n, places)
+
 #define ACCESS(Name, Type)                                                              \
-    int API(Get##Name)(Plant *m, const unsigned *r, size_t n, Type *values AND_COUNT) { \
+    int API(Get##Name)(Plant *m, const unsigned *q, size_t n, Type *values AND_COUNT) { \
+        LOCATE(q, n, r);                                                                \
         ONLY(~(NEW | OVER));                                                            \
         if (evaluate(m)) return 3;                                                      \
         for (size_t i = 0; i < n; i++) values[i] = m->v[r[i]];                          \
         return 0;                                                                       \
     }                                                                                   \
-    int API(Set##Name)(Plant *m, const unsigned *r, size_t n, Type *values AND_COUNT) { \
+    int API(Set##Name)(Plant *m, const unsigned *q, size_t n, Type *values AND_COUNT) { \
+        LOCATE(q, n, r);                                                                \
         for (size_t i = 0; i < n; i++) {                                                \
             ONLY(settable[r[i]]);                                                       \
             m->v[r[i]] = values[i];                                                     \
@@ -120,8 +137,10 @@ int API(CompletedIntegratorStep)(Plant *m, Flag forward, Flag *event, Flag *over
 
 ACCESS(Boolean, Flag)
 
-static int directional(Plant *m, const unsigned *of, size_t n_of, const unsigned *by, size_t n_by,
+static int directional(Plant *m, const unsigned *q, size_t n_of, const unsigned *r, size_t n_by,
                        const double *seed, double *found) {
+    LOCATE(q, n_of, of);
+    LOCATE(r, n_by, by);
     Plant up = *m, down = *m;
     for (size_t j = 0; j < n_by; j++) up.v[by[j]] += 1e-6 * seed[j], down.v[by[j]] -= 1e-6 * seed[j];
     if (evaluate(&up) || evaluate(&down)) return 3;

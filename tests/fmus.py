@@ -33,6 +33,12 @@ def _folder():
     return Path(tempfile.mkdtemp(dir=_root()))
 
 
+def heated(time, steps, gain=3.5, tau=23.0):
+    """The heaters' temperature in closed form, for an input that takes ``{time: value}``."""
+    moves = zip(steps, np.diff([0, *steps.values()]), strict=True)
+    return 20 - gain * sum(move * np.expm1(-np.maximum(time - at, 0) / tau) for at, move in moves)
+
+
 def zipped(files, path=None):
     """An archive of ``{name: text or bytes}``."""
     path = path or _folder() / "plant.fmu"
@@ -58,11 +64,17 @@ def edited(path, *changes):
     return zipped(files)
 
 
+def _headers():
+    import fmpy
+
+    return Path(fmpy.__file__).parent / "c-code"
+
+
 def _binary(version, name, sources, includes=()):
     import fmpy
 
     target = _folder() / f"{name}{SUFFIX}"
-    includes = [*includes, Path(fmpy.__file__).parent / "c-code"]
+    includes = [*includes, _headers()]
     shared_library(sources, target, includes, flags=["-O0", "-w"])
     platform = fmpy.platform if version == 2 else fmpy.platform_tuple
     return {f"binaries/{platform}/{target.name}": target.read_bytes()}
@@ -158,7 +170,7 @@ def python_heater(delay=0.0, euler=False, step=0.5, can_save=True):
     """``casadi_heater`` for co-simulation: exact, or with one Euler step a call.
 
     With a ``delay`` it takes only steps of ``step``, and its input before the start is the first.
-    It then cannot be saved, as PythonFMU saves only the variables that it shows.
+    It then only claims that it can be saved: PythonFMU saves just the variables that it shows.
     """
     from pythonfmu import FmuBuilder
 
@@ -167,7 +179,7 @@ def python_heater(delay=0.0, euler=False, step=0.5, can_save=True):
     script = folder / f"{name.lower()}.py"
     script.write_text(_SLAVE.format(name=name, step=step, delay=delay, euler=euler))
     options = {
-        "canGetAndSetFMUstate": can_save and not delay,
+        "canGetAndSetFMUstate": can_save,
         "canHandleVariableCommunicationStepSize": not delay,
     }
     path = list(sys.path)
@@ -282,6 +294,7 @@ def handmade(version, equations, states, inputs=None, parameters=None, outputs=(
         "SLOPE": more.get("slope", 1),
         "start": f"(double[]){{{', '.join(str(float(row[2])) for row in rows)}}}",
         "settable": f"(int[]){{{', '.join(modes)}}}",
+        "widths": f"(int[]){{{', '.join(map(str, _widths(rows)))}}}",
         "EQUATIONS": in_c(equations),
         **{key.upper(): in_c(more.get(key, "")) for key in ("initial", "events", "accepted")},
     }
@@ -289,7 +302,12 @@ def handmade(version, equations, states, inputs=None, parameters=None, outputs=(
     lines = (f"#define {name} {' '.join(str(text).split())}\n" for name, text in header.items())
     (folder / "plant.h").write_text("".join(lines))
     source = Path(__file__).with_name("fmu_plant.c")
-    files = _binary(version, "plant", [source], [folder])
+    # FMPy wants every function of the standard to be there.
+    declared = (_headers() / f"fmi{version}Functions.h").read_text()
+    names = set(re.findall(r"#define (fmi\d\w+) +fmi\dFullName", declared))
+    rest = (f"__attribute__((weak)) int {name}() {{ return 3; }}\n" for name in sorted(names))
+    (folder / "rest.c").write_text("".join(rest))
+    files = _binary(version, "plant", [source, folder / "rest.c"], [folder])
     files |= {
         "sources/plant.c": source.read_text(),
         "sources/plant.h": (folder / "plant.h").read_text(),
@@ -297,10 +315,21 @@ def handmade(version, equations, states, inputs=None, parameters=None, outputs=(
     return zipped(files | {"modelDescription.xml": _described(version, rows, indicators, more)})
 
 
+def _widths(rows):
+    """In FMI 3, ``x_0``, ``x_1`` and so on are one array ``x``, which the first stands for."""
+    stems = [re.sub(r"_\d$", "", name) for name, _, _ in rows]
+    return [stems.count(stem) if stems.index(stem) == i else 0 for i, stem in enumerate(stems)]
+
+
 def _described(version, rows, indicators, more):
-    is_2, variables = version == 2, []
+    is_2, variables, widths = version == 2, [], _widths(rows)
     states = sum(role == "state" for _, role, _ in rows)
     for i, (name, role, value) in enumerate(rows):
+        if not widths[i]:
+            continue
+        name = name.removesuffix("_0")
+        start = " ".join(str(row[2]).lower() for row in rows[i : i + widths[i]])
+        size = f'<Dimension start="{widths[i]}"/>' if widths[i] > 1 else ""
         kind = {float: ("Float64", "Real"), int: ("Int32", "Integer"), bool: ("Boolean",) * 2}
         variability = "continuous" if type(value) is float else "discrete"
         shown = {"rate": f"der({name[4:]})", "hidden": f"_{name}"}.get(role, name)
@@ -308,18 +337,21 @@ def _described(version, rows, indicators, more):
         outer += f'variability="{"fixed" if role == "parameter" else variability}" '
         outer += f'causality="{role}"' if role in ("input", "parameter", "output") else ""
         outer += 'initial="exact"' if role == "state" else ""
-        inner = f'start="{str(value).lower()}"' if role in _SETTABLE else ""
+        inner = f'start="{start}"' if role in _SETTABLE else ""
         inner += f'derivative="{i - states + is_2}"' if role == "rate" else ""
         inner += " " + more.get("attributes", {}).get(name, "")
         tag = kind[type(value)][is_2]
         variables.append(
             f"<ScalarVariable {outer}><{tag} {inner}/></ScalarVariable>"
             if is_2
-            else f"<{tag} {outer} {inner}/>"
+            else f"<{tag} {outer} {inner}>{size}</{tag}>"
         )
+    if not is_2:
+        variables.append('<Float64 name="time" valueReference="999" causality="independent"/>')
 
     def listed(group, tag, *chosen):
         places = [i for i, (name, role, _) in enumerate(rows) if {role, name} & set(chosen)]
+        places = [i for i in places if widths[i]]
         if not is_2:
             return "".join(f'<{tag} valueReference="{i}"/>' for i in places)
         unknowns = "".join(f'<Unknown index="{i + 1}"/>' for i in places)

@@ -41,9 +41,10 @@ def raise_pending() -> None:
 
 
 def raising(run: Callable[[], None]) -> Callable[[], None]:
-    """``run``, followed by ``raise_pending``."""
+    """``run``, followed by ``raise_pending``. Failures from before it are forgotten."""
 
     def checked() -> None:
+        _trouble.words = ""
         run()
         raise_pending()
 

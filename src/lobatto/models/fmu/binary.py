@@ -23,7 +23,7 @@ _POINTER, _TEXT = ctypes.c_void_p, ctypes.c_char_p
 _LOGGER_2 = ctypes.CFUNCTYPE(None, _POINTER, _TEXT, ctypes.c_int, _TEXT, _TEXT)
 _LOGGER_3 = ctypes.CFUNCTYPE(None, _POINTER, ctypes.c_int, _TEXT, _TEXT)
 # An argument's type by a letter: pointer, text, double, size, int, and FMI 3's boolean.
-_TYPES = {
+_TYPES: dict[str, Any] = {
     "p": _POINTER,
     "t": _TEXT,
     "d": ctypes.c_double,

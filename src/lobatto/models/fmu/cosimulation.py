@@ -60,8 +60,6 @@ class Box:
         self.unit, described = unit, unit.description
         self.identity = unit.digest
         self.variables = (*described.states, *described.shown)
-        interface = described.interfaces.get(COSIMULATION) or described.interfaces[EXCHANGE]
-        self.can_save = interface.can("canGetAndSetFMUstate", "canGetAndSetFMUState")
         self.longest = described.step
         self.tick = described.step or described.duration / 500
         self._given = Arguments(described, (), np.zeros(0))
@@ -76,6 +74,26 @@ class Box:
                     "and it names none. It steps from each of your times to the next, so keep "
                     "them close, or export it with a stepSize in its DefaultExperiment."
                 )
+
+    @cached_property
+    def can_save(self) -> bool:
+        """Whether it says so, and no trial shows that it leaves out a part of its state."""
+        offered = self.unit.description.interfaces
+        interface = offered.get(COSIMULATION) or offered[EXCHANGE]
+        if not interface.can("canGetAndSetFMUstate", "canGetAndSetFMUState"):
+            return False
+        run = self._begun(self._given.home)
+        try:
+            self._stepped(run, 2)
+            saved = run.save()
+        except (SolveError, ModelError):
+            return False
+        with contextlib.suppress(SolveError):  # the trial's inputs may not suit it
+            first = self._followed(run, self._stirred(7))
+            run.restore(saved)
+            missed = abs(self._followed(run, self._stirred(7)) - first)
+            return not (missed > 1e-4 * np.ptp(first, axis=0) + 1e-9 * abs(first)).any()
+        return True
 
     @cached_property
     def startable(self) -> tuple[str, ...]:
@@ -146,6 +164,15 @@ class Box:
             rows.append(run.read())
         return np.array(rows)
 
+    def _followed(self, run: Run, w: np.ndarray) -> np.ndarray:
+        """The variables with the inputs of ``w``: soon, and when a dead time may have passed."""
+        run.set(w[self._given.u], w[self._given.p])
+        rows = list(self._stepped(run, _TRIAL_STEPS))
+        for _ in range(4):
+            run.advance(run.time + 4 * _TRIAL_STEPS * self.tick)
+            rows.append(run.read())
+        return np.array(rows)
+
     def _effect_of_steps(self) -> float:
         """How far one long step ends from many short ones, as a share of the motion; infinite if
         there is no telling."""
@@ -196,14 +223,7 @@ class Box:
         reached = self._stepped(original, _TRIAL_STEPS)[-1]
         copy, other = (self._begun(given.home, _TRIAL_STEPS) for _ in range(2))
         copy.write(dict(zip(_names(states), reached[own], strict=True)))
-        paths = []
-        for run in (original, copy, other):
-            run.set(w[given.u], w[given.p])
-            paths.append(self._stepped(run, _TRIAL_STEPS))
-            # A dead time shows only when it has passed.
-            for _ in range(4):
-                run.advance(run.time + 4 * _TRIAL_STEPS * self.tick)
-                paths[-1] = np.vstack([paths[-1], run.read()])
+        paths = [self._followed(run, w) for run in (original, copy, other)]
         missed, apart = (abs(path - paths[0]).max(axis=0) for path in paths[1:])
         allowed = 1e-4 * apart + 1e-9 * abs(paths[0]).max(axis=0)
         return bool(apart[own].any() and (missed <= allowed).all())
