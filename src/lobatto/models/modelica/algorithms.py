@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 
 from lobatto.models.modelica import values as v
-from lobatto.models.modelica.front_end import NO_EVENTS, Node
+from lobatto.models.modelica.front_end import NO_EVENTS, Node, no_external
 from lobatto.models.modelica.values import UnreadableError, Value
 
 if TYPE_CHECKING:
@@ -32,10 +32,7 @@ def call(evaluate: Evaluator, function: Node, arguments: list[Value]) -> list[Va
     if external := function["external"]:
         builtin = v.FUNCTIONS.get(str(external["function_name"] or name.split(".")[-1]).title())
         if external["language"] != "builtin" or builtin is None:
-            raise UnreadableError(
-                f"the external function {name!r} is not supported. Write it in Modelica, or "
-                "export the model as an FMU."
-            )
+            raise UnreadableError(no_external(name))
         return [builtin(*arguments)]
     spread = [a.ndim > len(_dimensions(p)) for a, p in zip(arguments, inputs, strict=False)]
     if any(spread) and not function["is_constructor"]:

@@ -29,6 +29,7 @@ NO_EVENTS = (
 )
 _EVENTS = ("when", "reinit", "sample", "pre", "edge", "change", "Clock", "previous", "terminate")
 _CONNECTOR = re.compile(r"connector '(\w+)' is unbalanced: (\d+) flow \S+ vs (\d+) potential")
+_ENVIRONMENT = {"RUST_BACKTRACE": "0", "MODELICAPATH": ""}  # it is given all that it needs
 _PLAINER = {
     "^canonical DAE .*shape mismatch": "the sizes or types of two expressions do not agree",
     "^unsupported Flat semantic owner `(.*?)`": r"this form of \1 is not supported",
@@ -76,7 +77,7 @@ def flat_form(model: Class, root: Class) -> tuple[Node, Source]:
 @contextmanager
 def _worker(home: Place) -> Iterator[Worker]:
     try:
-        with closing(Worker({"RUST_BACKTRACE": "0"})) as worker:
+        with closing(Worker(_ENVIRONMENT)) as worker:
             yield worker
     except TimeoutError:
         raise home.error(
@@ -147,9 +148,21 @@ def _explained(reason: str, source: Source, faults: dict[str, ModelError]) -> Mo
             if token.text == "when" or (token.text in _EVENTS and text_at(own, i + 1) == "("):
                 return token.place.error(f"{token.text!r} {NO_EVENTS}")
             if token.text == "external" and "external" in message.lower():
-                return token.place.error(f"an external function is not supported: {message}.")
+                return token.place.error(no_external(_function_at(own, i)))
     place = place or _mention(quoted, own) or source.home
     return place.error(message.strip()[:500].rstrip(".") + "." * (not message.endswith("?")))
+
+
+def no_external(name: str) -> str:
+    """The message for an external function."""
+    return (
+        f"the external function {name!r} is not supported. Write it in Modelica, or export the "
+        "model as an FMU."
+    )
+
+
+def _function_at(tokens: list[Token], i: int) -> str:
+    return next((tokens[j + 1].text for j in range(i, -1, -1) if tokens[j].text == "function"), "")
 
 
 def _remedy(name: str, message: str, tokens: list[Token]) -> str:

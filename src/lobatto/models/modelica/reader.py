@@ -26,7 +26,6 @@ from lobatto.models.modelica.starts import add_starts
 from lobatto.models.modelica.system import System, keys, number
 from lobatto.models.modelica.tokens import Place
 
-
 _MOST_TRIED = 8
 
 
