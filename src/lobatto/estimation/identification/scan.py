@@ -52,7 +52,7 @@ class Scan:
     def best(self, at_rest: bool | None) -> Lag:
         """Unless told, the plant starts at rest if the data does not clearly say otherwise."""
         if at_rest is not None:
-            return self._polished(*self._coarse(at_rest), at_rest)
+            return self._searched(at_rest)
         resting, free = self.best(True), self.best(False)
         errors = [
             max(each.residuals @ each.residuals, 1e-18 * self._y.var()) for each in (resting, free)
@@ -63,6 +63,18 @@ class Scan:
         # After one early step, a free start would trade the gain for a slightly better shape.
         ratio, inflation = errors[0] / errors[1], resting.distinct / max(free.distinct, 1e-12)
         return free if count * math.log(ratio) > 10 and ratio > inflation / 2 else resting
+
+    def _searched(self, at_rest: bool) -> Lag:
+        found = self._polished(*self._coarse(at_rest), at_rest)
+        # Inputs that take turns can hold each other in a poor minimum, so each is also set down
+        # elsewhere, from where all move together.
+        for j in range(len(found.delays) if len(found.delays) > 1 else 0):
+            for share in (0.0, 0.15, 0.4, 0.75):
+                delays = found.delays.copy()
+                delays[j] = share * self._max_delay
+                other = self._polished(found.tau, delays, at_rest)
+                found = min(found, other, key=lambda each: each.residuals @ each.residuals)
+        return found
 
     def _lagged(self, tau: float) -> np.ndarray:
         pole = math.exp(-self._step / tau)
