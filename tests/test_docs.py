@@ -30,7 +30,7 @@ EXAMPLES = sorted(ROOT.glob("examples/*.py"))
 BLOCK = re.compile(
     r"^(?P<skip><!-- not run: .+ -->\n+)?```(?P<kind>\w*)\n(?P<code>(?s:.*?))^```", re.M
 )
-FILE_NAME = re.compile(r"[#!] ([\w-]+\.\w+)\n")
+FILE_NAME = re.compile(r"(?:[#!]|//) ([\w-]+\.\w+)\n")
 SHELLS = ("sh", "bash", "shell", "console", "")
 
 

@@ -32,6 +32,17 @@ def flow(dae: Dae, method: Shooting, integrands: ca.SX | None = None) -> ca.Func
     return dae.cached(key, lambda: (_Flow(dae, plain, integrands).function(), integrands))[0]
 
 
+def forward(function: ca.Function, given: list[ca.MX], of_x: ca.MX, of_c: ca.MX) -> ca.MX:
+    """The changes of a flow's x and integrals, with each column of changes of x⁻ and c."""
+    count, unused = of_x.size2(), [ca.MX(*function.size_out(i)) for i in range(function.n_out())]
+    if count == 0:
+        return ca.MX(function.size1_out(0) + function.size1_out(2), 0)
+    # Scaled so that a sensitivity is held to the tolerance against one, and not against _SMALL.
+    seeds = [_SMALL * of_x, ca.MX(given[1].numel(), count), _SMALL * of_c]
+    end, _, integrals = function.forward(count)(*given, *unused, *seeds)
+    return ca.densify(ca.vertcat(end, integrals)) / _SMALL
+
+
 class _Flow:
     def __init__(self, dae: Dae, method: Shooting, integrands: ca.SX) -> None:
         self._dae, self._method, form = dae, method, explicit(dae, method)
@@ -59,6 +70,7 @@ class _Flow:
         tolerance = self._method.tolerance
         options = {"reltol": tolerance, "abstol": _SMALL * tolerance, "max_num_steps": 100_000}
         options |= _QUIET | {"fsens_err_con": True, "quad_err_con": True}
+        options["second_order_correction"] = False  # it doubles the time, and changes no result
         plugin = "idas" if self._left else "cvodes"
         found = ca.integrator("element", plugin, self._system, 0.0, 1.0, options)(x0=x, z0=r, p=c)
         return found["xf"], found["zf"], found["qf"]

@@ -16,6 +16,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from lobatto.collocation.flows import forward
 from lobatto.collocation.kernel import Batch, Kernel
 from lobatto.collocation.method import Shooting
 from lobatto.models import structure
@@ -192,10 +193,7 @@ class IntegratedKernel(Kernel):
 
     @cached_property
     def _sensitivities(self) -> Guarded:
-        vector, count = ca.MX.sym("vector", self.arguments.numel()), len(self._used)
-        x, z, c, of_x, of_c = self._given(vector)
-        forward = self._flow.forward(max(count, 1))
-        seeds = [of_x, ca.MX(z.numel(), count), of_c] if count else [0.0] * 3
-        end, _, integrals = forward(x, z, c, *self._flow(x, z, c), *seeds)
-        slopes = ca.vec(ca.densify(ca.vertcat(end, integrals))[:, :count])
+        vector = ca.MX.sym("vector", self.arguments.numel())
+        *given, of_x, of_c = self._given(vector)
+        slopes = ca.vec(forward(self._flow, given, of_x, of_c))
         return Guarded(ca.Function("sensitivities", [vector], [slopes]))

@@ -100,6 +100,8 @@ class Problem:
     @cached_property
     def is_linear(self) -> bool:
         """Whether the problem is a QP or an LP."""
+        if self.stage.dae.box is not None:  # what it does is not in the kernels
+            return False
         return all(part.kernel.is_linear for part in reversed(self.parts))
 
     def snapshot(self) -> Problem:

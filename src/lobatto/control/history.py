@@ -32,6 +32,7 @@ def recalled(
         present = replace(present, past=at_rest(dae, present.now, present.inputs))
         inputs, parameters = planner.acting(design, present), planner.parameters(design, present)
         start = planner.variables.at(present.variables)
+        unset = tuple(name for name in unset if name in dae.starts)
         start = started(dae, unset, start, present.now, inputs, parameters[0])
         return replace(present, variables=start.value)
     places, before = [dae.states.index(name) for name in unset], last.variables

@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 from lobatto._checks import whole_number
 from lobatto._errors import ModelError, SolveError
 from lobatto._results import Result, announced
-from lobatto.collocation.flows import flow
+from lobatto.collocation.flows import flow, forward
 from lobatto.collocation.integrated import Guarded
 from lobatto.collocation.method import Shooting, chosen_method
 from lobatto.data.delays import at_rest, continued, with_delayed
@@ -191,7 +191,8 @@ class _Responses:
             return instants(run.times[rows], values[rows], before, 0 * before, run.parameters)
 
         centre = signals(run, self.values)
-        noise = method.tolerance if method.integrator == "sundials" else 1e-15
+        # Over a run, an integrator's error grows to some tens of its tolerance.
+        noise = 30 * method.tolerance if method.integrator == "sundials" else 1e-15
         for column in range(self._count):
             is_pushed = self._pushes == column
             step = noise**0.5 * max(abs(run.inputs[is_pushed]).max(initial=0.0), 1.0)
@@ -224,6 +225,7 @@ def _forward(dae: Dae, method: Shooting, at: np.ndarray, seeds: np.ndarray) -> n
         given = ca.vertsplit(point, [0, dae.nx, dae.nx + dae.nz, len(at)])
         of_x, of_u = ca.vertsplit(changes, [0, dae.nx, len(seeds)])
         of_c = ca.vertcat(ca.MX(3, count), of_u, of_u, ca.MX(dae.np, count))
-        moved = function.forward(count)(*given, *function(*given), of_x, ca.MX(dae.nz, count), of_c)
-        built[count] = ca.Function("forward", [point, changes], [ca.densify(moved[0])])
+        built[count] = ca.Function(
+            "forward", [point, changes], [forward(function, given, of_x, of_c)]
+        )
     return Guarded(built[count])(at, seeds.T.ravel()).reshape(count, dae.nx).T
