@@ -58,8 +58,10 @@ def replaced(
 
 
 def _again(called: ca.Function, w: ca.SX) -> ca.SX:
-    """A call of a derivative, as it was."""
+    """A call of a derivative, as it was; or zero, if its direction is."""
     edges = np.cumsum([0, *map(called.nnz_in, range(called.n_in()))]).tolist()
+    if w[edges[-2] :].is_zero():
+        return ca.SX.zeros(called.nnz_out(0))
     parts = enumerate(ca.vertsplit(w, edges))
     return ca.vec(called(*(ca.SX(called.sparsity_in(i), part) for i, part in parts)))
 
@@ -102,6 +104,28 @@ def packed(function: ca.Function) -> Any:
 def unpacked(stored: Any) -> Any:
     """What ``packed`` was given, as far as its method ``call`` goes."""
     return stored if isinstance(stored, Detached) else ca.Function.deserialize(stored)
+
+
+def jacobian(expressions: ca.SX, symbols: ca.SX) -> ca.SX:
+    """``casadi.jacobian``, without the calls that it makes even of functions that the symbols do
+    not enter."""
+    slopes = ca.jacobian(expressions, symbols)
+    if not opaque.any_exist():
+        return slopes
+    leaves = column(ca.symvar(slopes))
+    function = ca.Function("slopes", [leaves], [slopes])
+    return replaced(function, leaves, Opaque.__call__)[0] if opaque.has_calls(function) else slopes
+
+
+def substituted(symbols: list[ca.SX], values: list[ca.SX], expressions: list[ca.SX]) -> list[ca.SX]:
+    """The expressions with values put in, each of which may hold the symbols before its own."""
+    every = column([*values, *expressions])
+    if not (opaque.any_exist() and opaque.has_calls(ca.Function("f", ca.symvar(every), [every]))):
+        return list(ca.substitute_inplace(symbols, values, expressions, False)[1])
+    # That function takes a call for some other operation, and says nothing.
+    for symbol, value in zip(symbols[::-1], values[::-1], strict=True):
+        expressions = ca.substitute(expressions, [symbol], [value])
+    return expressions
 
 
 def varies_with_time(dae: Dae) -> bool:

@@ -175,3 +175,17 @@ def test_an_interrupt_gets_through_casadi(monkeypatch):
         patch.setattr(model._calls[0], "value", interrupted)
         lb.simulate(model, [0, 1])
     assert lb.simulate(model, [0, 1]).trajectory["T"][1] == pytest.approx(20)
+
+
+@pytest.mark.parametrize("method", [lb.Shooting(), lb.Linearized()], ids=str)
+def test_the_other_methods(method):
+    time = np.array([0, 20, 26, 40.0])
+    run = lb.simulate(lb.load(fmus.casadi_heater()), time, inputs=STEPS, method=method).trajectory
+    assert run["y"].to_numpy() == pytest.approx(fmus.heated(time, STEPS["u"]), abs=1e-6)
+
+
+def test_the_shortest_time_to_a_temperature():
+    model = lb.load(fmus.casadi_heater())
+    options = {"final": model.time, "at_end": [model["y"] == 27], "free_time": (1, 50)}
+    best = lb.optimize(model, [0, 5, 10], manipulated={"u": lb.MV()}, **options)
+    assert best.objective == pytest.approx(-23 * np.log(0.6), rel=1e-4)
