@@ -100,3 +100,33 @@ def test_a_nonlinear_problem_has_the_interpreted_optimum(seed):
     assert ours.failure is None
     expected = cost(solver, solver.solve(guess).point)
     assert cost(solver, ours.point) == pytest.approx(expected, rel=1e-6, abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2, 5, 6])
+def test_an_unstable_plant_is_condensed_with_feedback(seed):
+    problem, guess = posed(*controller(seed, 0.0, growth=4.0))
+    solver, ours = Solver(problem), Compiled(problem).solve(guess, Effort())
+    assert ours.failure is None
+    expected = cost(solver, solver.attempt("ipopt", guess).point)
+    assert cost(solver, ours.point) == pytest.approx(expected, rel=1e-5, abs=1e-5)
+
+
+def test_moves_held_for_long_on_an_unstable_plant_are_left_to_the_sparse_form():
+    problem, guess = posed(*controller(12, 0.0, growth=4.0))
+    compiled = Compiled(problem)
+    outcomes = [compiled.solve(guess, Effort()) for _ in range(20)]
+    assert all("too unstable" in each.detail for each in outcomes)
+    assert sum(each.iterations for each in outcomes) <= 6
+
+
+def test_a_deadline_and_a_number_that_is_none_end_a_solve_and_leave_no_trace():
+    problem, guess = posed(*controller(3, 0.3))
+    compiled = Compiled(problem)
+    expected = Compiled(problem).solve(guess, Effort()).point
+    assert compiled.solve(guess, Effort(deadline=0.0)).failure == "time_limit"
+    for numbers in (problem.bands.low, problem.high, problem.arguments[0, problem.stage.w]):
+        kept, numbers[0] = numbers[0], np.nan
+        assert compiled.solve(guess, Effort()).failure == "nan"
+        numbers[0] = kept
+    assert compiled.solve(guess + 1e150, Effort()).failure is not None
+    assert compiled.solve(guess, Effort()).point == pytest.approx(expected, abs=1e-6)

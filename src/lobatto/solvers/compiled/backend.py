@@ -16,7 +16,7 @@ from lobatto.solvers.compiled.source import library_for
 from lobatto.solvers.fast import prefers_sparse
 from lobatto.solvers.outcome import Effort, Outcome
 
-_FEW_DECISIONS = 200  # up to here, condensing in C is quicker than the sparse form in Python
+_FEW_DECISIONS = 400  # up to here, condensing in C is quicker than the sparse form in Python
 _MOST_OPERATIONS = 40_000  # in an element's equations; compiling more takes minutes
 _MOST_BYTES = 2 << 30  # which also keeps every index within a C int
 _LONGEST_REST = 32
@@ -50,10 +50,9 @@ class Compiled:
     def __init__(self, problem: Problem) -> None:
         self._call: _Call | None = None
         self._rest = self._next_rest = 0  # solves to leave to the sparse form, now and next time
+        require_plain(problem.stage, problem.free)
         if _suits(problem):
             self._call = _Call.of(problem)
-        else:
-            require_plain(problem.stage, problem.free)
 
     def solve(self, point: np.ndarray, effort: Effort) -> Outcome:
         """See ``Backend``."""

@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from lobatto._errors import ModelError
+from lobatto.collocation.integrated import IntegratedKernel
 from lobatto.collocation.kernel import Kernel
 from lobatto.collocation.stage import Stage
 from lobatto.solvers.substitution import substitution
@@ -21,6 +22,8 @@ _LONG = 1500  # operations, past which optimising a function takes far longer th
 _DEFINITION = re.compile(
     r"^(?=(?:int|void|casadi_int|casadi_real|const \w+\*) \w+\(.*\) ?\{)", re.M
 )
+# CasADi tests each argument and result for null at each use, which is slow to compile and to run.
+_NULL_TESTS = re.compile(r"(?:arg\[\d\]\? (arg\[\d\]\[\d+\]) : 0|if \(res\[0\]!=0\) )")
 _PLAIN = ("SXFunction", "MXFunction", "LinearInterpolant", "BSplineInterpolant")
 _QUIET = """#if defined(__GNUC__)
 #pragma GCC diagnostic push
@@ -41,14 +44,17 @@ _LOUD = "#if defined(__GNUC__)\n#pragma GCC diagnostic pop\n#endif\n"
 
 def require_plain(stage: Stage, free: tuple[int, ...]) -> None:
     """Raise if the stage calls something that cannot be written as C."""
-    for is_start in (False, True):
-        for called in stage.kernel(is_start, free).values.find_functions():
-            if called.class_name() not in _PLAIN:
-                raise ModelError(
-                    f"This model cannot be turned into C: its equations call {called.name()!r}, "
-                    "which is outside code, such as an FMU or an integrator. Write the model as "
-                    "equations, or use it without compiling."
-                )
+    for kernel in (stage.kernel(False, free), stage.kernel(True, free)):
+        if isinstance(kernel, IntegratedKernel):
+            raise ModelError(
+                f"{stage.method} cannot be turned into C, since an integrator hides the equations. "
+                "Use lb.Collocation(), or lb.Shooting('rk4') on explicit equations."
+            )
+        if any(each.class_name() not in _PLAIN for each in kernel.values.find_functions()):
+            raise ModelError(
+                f"{stage.dae.name!r} cannot be turned into C, since it calls code that has no "
+                "equations, as a model inside an FMU does. Write the model as equations."
+            )
 
 
 def generated(stage: Stage, free: tuple[int, ...], has_curvature: bool) -> tuple[str, str]:
@@ -56,13 +62,15 @@ def generated(stage: Stage, free: tuple[int, ...], has_curvature: bool) -> tuple
     require_plain(stage, free)
     width = stage.dae.nx + len(free) + 1
     functions: list[ca.Function] = []
-    arrays, entries, most_entries, most_second = [_array("free_arguments", free)], [], 0, 0
+    arrays: list[str] = []
+    entries, most_entries, most_second = [], 0, 0
     for name in ("element", "start"):
         kernel = stage.kernel(name == "start", free)
         tables = _tables(kernel, stage.nv, _padded(width))
         is_curved = has_curvature and not kernel.is_linear
         second = kernel.curvature_pattern if is_curved else (np.zeros(0, dtype=int),) * 2
         tables["second_row"], tables["second_column"] = second
+        tables["free"] = np.array(free, dtype=int)
         fields: dict[str, object] = {"is_linear": int(kernel.is_linear)}
         kinds = {
             "derivatives": kernel.derivatives,
@@ -136,6 +144,8 @@ def _code(functions: list[ca.Function]) -> str:
         generator.add(function)
     text = _DEFINITION.sub("static inline ", generator.dump())
     text = re.sub(r"^static inline (?=casadi_real casadi_)", "LB_SHORT \\g<0>", text, flags=re.M)
+    if not any(function.find_functions() for function in functions):
+        text = _NULL_TESTS.sub(r"\1", text)
     for function in functions:
         if function.n_instructions() > _LONG:
             text = re.sub(rf"^/\* {function.name()}:.*\n", "\\g<0>LB_LONG ", text, flags=re.M)

@@ -1,13 +1,31 @@
 /* The stage unknowns of the linearised problem, in terms of its decisions. A recursion over the
- * stages gives the change of each one's state as Z dq + offset. The multipliers of the equations
- * follow from the same recursion run backwards. */
+ * stages gives the change of each one's state as Z dq + offset.
+ *
+ * With feedback the columns are those of dw instead, and dq = by_feedback dw + shifts. */
 
 #ifndef LB_MOST_GROWTH
 #define LB_MOST_GROWTH 1e4 /* its square is lost from the precision of H */
 #endif
 
-static double *maps_of(const Work *w, int k) { return w->maps + k * (LB_HEIGHT * LB_LD); }
 static double *z_of(const Work *w, int k) { return w->z + k * LB_NX * w->ld; }
+
+/* Adds a multiple of one decision's change to a row and its constant. */
+static inline void add_decision(const Work *w, int place, double factor, double *row,
+                                double *constant) {
+    if (!w->has_feedback) row[place] += factor;
+    else if (factor != 0) {
+        axpy(row, w->ld, factor, w->by_feedback + place * w->ld);
+        *constant += factor * w->shifts[place];
+    }
+}
+
+/* The same for signal r, which is a combination of decisions. */
+static void add_combination(const Work *w, int r, double *row, double *constant) {
+    const lb_problem *p = w->p;
+    const int c = r - p->n_stages * LB_NY;
+    for (int e = p->combination_start[c]; e < p->combination_start[c + 1]; e++)
+        add_decision(w, p->combination_place[e], p->combination_factor[e], row, constant);
+}
 
 /* Some rows of stage k's T or S, as rows * dq + constants. */
 static void reduce(const Work *w, int k, const double *maps, int count, double *rows,
@@ -24,31 +42,74 @@ static void reduce(const Work *w, int k, const double *maps, int count, double *
     for (int j = 0; j < LB_FREE; j++) {
         const int place = p->place[k * LB_FREE + j];
         for (int i = 0; place >= 0 && i < count; i++)
-            rows[i * w->ld + place] += maps[i * LB_LD + LB_NX + j];
+            add_decision(w, place, maps[i * LB_LD + LB_NX + j], rows + i * w->ld, constants + i);
     }
+}
+
+/* Follows a perturbation of each chain's first state along the stages. Returns a status. */
+static int check_growth(Work *w) {
+    const double *sizes = w->p->nominal + w->n + LB_STATE;
+    double a[LB_LD] = {0}, next[LB_NX + 1];
+    clear(w->change, w->n);
+    for (int k = 0; k < w->p->n_stages; k++) {
+        const double *transition = maps_of(w, k) + LB_STATE * LB_LD;
+        if (w->has_feedback) fill_arguments(w, k, a, w->change);
+        for (int i = 0; i < LB_NX; i++) {
+            next[i] = w->p->is_start[k] ? sizes[i] * cos(i) : dot(transition + i * LB_LD, a, LB_LD);
+            if (!isfinite(next[i])) return w->has_feedback ? LB_UNSTABLE : LB_SINGULAR;
+            if (fabs(next[i]) > LB_MOST_GROWTH * sizes[i]) return LB_UNSTABLE;
+        }
+        copy(a, next, LB_NX);
+    }
+    return LB_SOLVED;
+}
+
+/* Whether some decision's effect has grown too much by stage k, as when it is held for long. */
+static int has_grown(const Work *w, int k) {
+    const double *sizes = w->p->nominal + w->n + LB_STATE, *z = z_of(w, k);
+    int count = 0;
+    for (int i = 0; i < LB_NX; i++)
+        for (int j = 0; j < w->p->known[k]; j++)
+            count += fabs(z[i * w->ld + j]) * w->sizes[w->p->order[j]] > LB_MOST_GROWTH * sizes[i];
+    return count > 0;
 }
 
 /* T, S, Z and the signals' Jacobian at the point that was evaluated last. Returns a status. */
 static int eliminate(Work *w) {
     const lb_problem *p = w->p;
-    const double *sizes = p->nominal + w->n + LB_STATE;
-    double probe[LB_NX + 1] = {0}, next[LB_NX + 1]; /* a perturbation, to see it grow */
-    for (int k = 0; k < p->n_stages; k++) {
-        double *maps = maps_of(w, k);
-        if (!stage_maps(kernel_of(w, k), w->outputs + k * LB_OUTPUT, maps, w->scratch))
+    const int ld = w->ld, of_stages = p->n_stages * LB_NY;
+    int status;
+    for (int k = 0; k < p->n_stages; k++)
+        if (!stage_maps(kernel_of(w, k), w->outputs + k * LB_OUTPUT, maps_of(w, k), w->scratch))
             return LB_SINGULAR;
-        for (int i = 0; i < LB_NX; i++) {
-            const double *map = maps + (LB_STATE + i) * LB_LD;
-            next[i] = p->is_start[k] ? sizes[i] * cos(i) : dot(map, probe, LB_NX);
-            if (!isfinite(next[i])) return LB_SINGULAR;
-            if (fabs(next[i]) > LB_MOST_GROWTH * sizes[i]) return LB_UNSTABLE;
+    w->has_feedback = 0;
+    if ((status = check_growth(w)) == LB_UNSTABLE) {
+        w->has_feedback = 1;
+        find_gains(w);
+        status = check_growth(w);
+        clear(w->by_feedback, w->n * ld), clear(w->shifts, w->n);
+        for (int j = 0; j < w->n; j++) w->by_feedback[j * ld + j] = 1;
+    }
+    if (status) return status;
+    for (int k = 0; k < p->n_stages; k++) {
+        const double *maps = maps_of(w, k);
+        for (int j = 0; w->has_feedback && j < LB_FREE; j++) {
+            const int place = new_place(p, k, j);
+            if (place < 0) continue;
+            reduce(w, k, w->gains + place * LB_LD, 1, w->by_feedback + place * ld, w->shifts + place);
+            w->by_feedback[place * ld + place] = 1;
         }
-        copy(probe, next, LB_NX);
         reduce(w, k, maps + LB_STATE * LB_LD, LB_NX, z_of(w, k), w->offsets + k * LB_NX);
-        reduce(w, k, maps + LB_NV * LB_LD, LB_NY, w->jacobian + k * LB_NY * w->ld,
+        if (w->has_feedback && has_grown(w, k)) return LB_UNSTABLE;
+        reduce(w, k, maps + LB_NV * LB_LD, LB_NY, w->jacobian + k * LB_NY * ld,
                w->constants + k * LB_NY);
     }
-    copy(w->constants + p->n_stages * LB_NY, w->signals + p->n_stages * LB_NY, p->n_combinations);
+    copy(w->constants + of_stages, w->signals + of_stages, p->n_combinations);
+    w->n_dense = w->has_feedback ? w->n_signals : of_stages;
+    for (int r = of_stages; r < w->n_dense; r++) {
+        clear(w->jacobian + r * ld, ld);
+        add_combination(w, r, w->jacobian + r * ld, w->constants + r);
+    }
     return LB_SOLVED;
 }
 
@@ -61,97 +122,12 @@ static void expand(Work *w) {
     for (int k = 0; k < p->n_stages; k++) {
         const double *maps = maps_of(w, k);
         double *change = w->change + w->n + k * LB_NV;
-        for (int j = 0; j < LB_FREE; j++) {
-            const int place = p->place[k * LB_FREE + j];
-            a[LB_NX + j] = place < 0 ? 0 : w->change[p->order[place]];
-        }
+        fill_arguments(w, k, a, w->change);
         for (int i = 0; i < LB_NV; i++) change[i] = dot(maps + i * LB_LD, a, LB_LD);
         for (int i = 0; i < LB_NY; i++)
             w->expected[k * LB_NY + i] = dot(maps + (LB_NV + i) * LB_LD, a, LB_LD);
         copy(a, change + LB_STATE, LB_NX);
     }
     for (int c = 0, r = p->n_stages * LB_NY; c < p->n_combinations; c++, r++)
-        w->expected[r] = w->constants[r] + combination(p, c, w->change);
-}
-
-/* The objective's slope in each signal, but for the bands. */
-static void smooth_slopes(Work *w, const double *signals) {
-    const lb_problem *p = w->p;
-    clear(w->slope, w->n_signals);
-    for (int i = 0; i < p->n_squares; i++) {
-        const int r = p->square_row[i];
-        w->slope[r] += 2 * p->square_weight[i] * (signals[r] - p->square_target[i]);
-    }
-    for (int i = 0; i < p->n_prices; i++) w->slope[p->price_row[i]] += p->price[i];
-}
-
-/* The multiplier of a row of the last convex problem, in the problem's own units. */
-static double multiplier(const Work *w, int i) { return w->y[w->n + i] * w->unit / w->norms[i]; }
-
-/* The last step's multipliers of (G, Y), into `weights`. */
-static void find_multipliers(Work *w) {
-    const lb_problem *p = w->p;
-    double later[LB_LD] = {0}, ordered[LB_NV + 1]; /* the slope in the next stage's x- */
-    smooth_slopes(w, w->expected);
-    for (int i = 0; i < p->n_bands; i++) w->slope[p->band_row[i]] += multiplier(w, i);
-    clear(w->weights, p->n_stages * LB_HEIGHT);
-    for (int i = 0; i < *w->n_watched; i++)
-        w->weights[w->watched[i] / LB_MAX(LB_NV, 1) * LB_NY + w->watched[i]] =
-            multiplier(w, p->n_bands + i);
-    for (int k = p->n_stages - 1; k >= 0; k--) {
-        const Kernel *kernel = kernel_of(w, k);
-        const double *output = w->outputs + k * LB_OUTPUT;
-        double *weights = w->weights + k * LB_HEIGHT;
-        Lu lu;
-        copy(weights + LB_NV, w->slope + k * LB_NY, LB_NY);
-        axpy(weights + LB_STATE, LB_NX, 1, later);
-        clear(later, LB_LD);
-        combine(later, LB_NX, 1, LB_HEIGHT, weights, 1, maps_of(w, k), LB_LD);
-        for (int i = 0; i < kernel->n_of_signals; i++) {
-            const int e = kernel->of_signals[i];
-            if (kernel->column[e] < LB_NV)
-                weights[kernel->column[e]] += weights[kernel->row[e]] * output[e];
-        }
-        factor_stage(kernel, output, w->scratch, &lu);
-        for (int i = 0; i < LB_NV; i++) ordered[i] = -weights[kernel->column_order[i]];
-        lu_solve_transposed(&lu, ordered);
-        for (int i = 0; i < LB_NV; i++) weights[kernel->row_order[i]] = ordered[i];
-    }
-}
-
-/* Adds the Hessian of weights * (G, Y), along the linearised equations, to the gradient and to the
- * lower triangle of H. */
-static void add_curvature(Work *w, const double *point) {
-    const lb_problem *p = w->p;
-    const int ld = w->ld;
-    double vector[LB_VECTOR], constants[LB_WIDTH], *reduced = w->along + LB_NV * LB_LD;
-    for (int k = 0; k < p->n_stages; k++) {
-        const Kernel *kernel = kernel_of(w, k);
-        const double *maps = maps_of(w, k);
-        if (!kernel->n_second) continue;
-        gather(w, point, k, vector);
-        run_kernel(kernel->curvature, vector, w->weights + k * LB_HEIGHT, w->second, w->scratch);
-        clear(w->along, (LB_NV + LB_WIDTH) * LB_LD);
-        for (int e = 0; e < kernel->n_second; e++) {
-            const int column = kernel->second_column[e];
-            double *row = w->along + kernel->second_row[e] * LB_LD;
-            if (column < LB_NV) axpy(row, LB_LD, w->second[e], maps + column * LB_LD);
-            else row[column - LB_NV] += w->second[e];
-        }
-        combine_rows(reduced, LB_WIDTH - 1, LB_LD, LB_NV, maps, 1, LB_LD, w->along, LB_LD);
-        reduce(w, k, reduced, LB_WIDTH - 1, w->bent, constants);
-        if (!p->is_start[k]) {
-            const double *z = z_of(w, k - 1);
-            for (int i = 0; i < p->known[k - 1]; i += 4)
-                combine_rows(w->hessian + i * ld, LB_MIN(4, w->n - i), i + 4, LB_NX, z + i, 1, ld,
-                             w->bent, ld);
-            combine(w->gradient, p->known[k - 1], 1, LB_NX, constants, 1, z, ld);
-        }
-        for (int j = 0; j < LB_FREE; j++) {
-            const int place = p->place[k * LB_FREE + j];
-            if (place < 0) continue;
-            axpy(w->hessian + place * ld, place + 1, 1, w->bent + (LB_NX + j) * ld);
-            w->gradient[place] += constants[LB_NX + j];
-        }
-    }
+        w->expected[r] = w->signals[r] + combination(p, c, w->change);
 }

@@ -17,7 +17,7 @@ static void gather(const Work *w, const double *point, int k, double *vector) {
     copy(s, p->arguments + k * LB_NS, LB_NS);
     for (int j = 0; j < LB_FREE; j++) {
         const int place = p->place[k * LB_FREE + j];
-        if (place >= 0) s[free_arguments[j]] = point[p->order[place]];
+        if (place >= 0) s[kernels[0].free[j]] = point[p->order[place]];
     }
 }
 

@@ -2,7 +2,7 @@
  *
  *     LB_NV, LB_NX, LB_NS, LB_NY   a stage's unknowns v, states x, arguments s and signals Y
  *     LB_STATE                     where in v the state at its end begins
- *     LB_FREE                      how many arguments may be decisions; free_arguments lists them
+ *     LB_FREE                      how many arguments may be decisions
  *     LB_WIDTH, LB_LD              LB_NX + LB_FREE + 1, and that padded */
 
 typedef int (*Function)(const double **, double **, int *, double *, int);
@@ -13,6 +13,7 @@ typedef struct {
     Function substitution; /* of the derivatives: (T; S), where that is plain arithmetic */
     int is_linear;
     int entries, n_own, n_given, n_of_signals, n_second;
+    const int *free;         /* the arguments that may be decisions */
     const int *row, *column; /* of each nonzero; columns count v, x- and the free arguments */
     const int *row_order, *column_order, *reach, *stop; /* of dG/dv, for its factorisation */
     const int *own, *own_place;                         /* the nonzeros of dG/dv */

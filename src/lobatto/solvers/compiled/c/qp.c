@@ -3,7 +3,7 @@
  *     minimise   x'Hx/2 + g'x + sum of below max(0, low - a'x) + above max(0, a'x - high)
  *
  * Its *items* are the n variables, whose sides are hard, and then m rows: the bands, and the bounds
- * on v that are watched. Their multipliers y make Hx + g + sum of y a zero.
+ * on X that are watched. Their multipliers y make Hx + g + sum of y a zero.
  *
  * A decision's stiffness is what a change of its own size does to the objective. With dq = scale x,
  * and the mean stiffness as the objective's unit, the diagonal of H is about one. */
@@ -63,12 +63,12 @@ static void add_terms(Work *w) {
         const double weight = larger(p->band_below[i], p->band_above[i]);
         if (weight > 0 && !isinf(weight)) w->steepness[p->band_row[i]] += weight, w->has_corners = 1;
     }
-    add_squares(w->hessian, n, w->jacobian, of_stages, w->pull);
-    combine(w->gradient, n, 1, of_stages, w->slope, 1, w->jacobian, ld);
-    for (int r = 0; r < of_stages; r++)
+    add_squares(w->hessian, n, w->jacobian, w->n_dense, w->pull);
+    combine(w->gradient, n, 1, w->n_dense, w->slope, 1, w->jacobian, ld);
+    for (int r = 0; r < w->n_dense; r++)
         for (int j = 0; w->steepness[r] != 0 && j < n; j++)
             w->stiffness[j] += w->steepness[r] * fabs(w->jacobian[r * ld + j]);
-    for (int c = 0, r = of_stages; c < p->n_combinations; c++, r++)
+    for (int r = w->n_dense, c = r - of_stages; c < p->n_combinations; c++, r++)
         for (int e = p->combination_start[c]; e < p->combination_start[c + 1]; e++) {
             const int j = p->combination_place[e];
             const double factor = p->combination_factor[e];
@@ -102,6 +102,7 @@ static void pose_objective(Work *w, const double *point) {
         for (int i = 0; i <= j; i++) h[i * ld + j] = h[j * ld + i] *= by * w->scale[i];
         w->gradient[j] *= by;
         w->low[j] = (p->low[q] - point[q]) / scale, w->high[j] = (p->high[q] - point[q]) / scale;
+        if (w->has_feedback) w->low[j] = -INFINITY, w->high[j] = INFINITY; /* they are watched */
         w->below[j] = w->above[j] = INFINITY;
     }
 }
@@ -127,27 +128,30 @@ static void scale_row(Work *w, int i, double value, double low, double high, dou
     w->below[item] = below * (norm / w->unit), w->above[item] = above * (norm / w->unit);
 }
 
+/* What is watched is a decision by its place, or an entry of X past the decisions. */
+static int place_in_point(const Work *w, int entry) {
+    return entry < w->n ? w->p->order[entry] : entry;
+}
+
 static void pose_rows(Work *w, const double *point) {
     const lb_problem *p = w->p;
     const int ld = w->ld;
     w->m = p->n_bands + *w->n_watched;
     clear(w->rows, w->m * ld);
     for (int i = 0; i < p->n_bands; i++) {
-        const int r = p->band_row[i], c = r - p->n_stages * LB_NY;
+        const int r = p->band_row[i];
         double *row = w->rows + i * ld;
-        if (c < 0) copy(row, w->jacobian + r * ld, ld);
-        else
-            for (int e = p->combination_start[c]; e < p->combination_start[c + 1]; e++)
-                row[p->combination_place[e]] += p->combination_factor[e];
+        if (r < w->n_dense) copy(row, w->jacobian + r * ld, ld);
+        else add_combination(w, r, row, w->constants + r);
         scale_row(w, i, w->constants[r], p->band_low[i], p->band_high[i], p->band_below[i],
                   p->band_above[i]);
     }
     for (int i = p->n_bands; i < w->m; i++) {
-        const int entry = w->watched[i - p->n_bands], k = entry / LB_MAX(LB_NV, 1);
-        const double *map = maps_of(w, k) + (entry - k * LB_NV) * LB_LD;
-        const int at = w->n + entry;
-        double value;
-        reduce(w, k, map, 1, w->rows + i * ld, &value);
+        const int entry = w->watched[i - p->n_bands], at = place_in_point(w, entry);
+        const int k = (entry - w->n) / LB_MAX(LB_NV, 1), own = entry - w->n - k * LB_NV;
+        double value = 0;
+        if (entry < w->n) add_decision(w, entry, 1, w->rows + i * ld, &value);
+        else reduce(w, k, maps_of(w, k) + own * LB_LD, 1, w->rows + i * ld, &value);
         scale_row(w, i, value, p->low[at] - point[at], p->high[at] - point[at], INFINITY, INFINITY);
     }
 }

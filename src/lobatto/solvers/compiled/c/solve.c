@@ -55,9 +55,9 @@ static double largest_change(const Work *w, int count) {
 /* Finds the next step and its size. Returns a status. */
 static int next_step(Run *run) {
     Work *w = &run->work;
-    const int status = eliminate(w);
-    if (status) return status;
+    int status;
     for (int i = 0; i < w->n_point; i++) w->sizes[i] = larger(fabs(run->point[i]), w->p->nominal[i]);
+    if ((status = eliminate(w))) return status;
     run->size = 0;
     for (int tries = 0; tries < 3; tries++) {
         const double before = run->size;

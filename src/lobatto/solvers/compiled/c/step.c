@@ -1,5 +1,5 @@
 /* One step of the linearised problem. Bounds on v are left out until a step crosses them: there are
- * many, and few ever matter. */
+ * many, and few ever matter. With feedback, the decisions' bounds are treated the same. */
 
 #define ELASTIC 1e3 /* the scaled cost of missing a hard limit, in a step that cannot meet them all */
 
@@ -39,7 +39,8 @@ static void drop_inactive(Work *w) {
     const int first = w->n + w->p->n_bands;
     int kept = 0;
     for (int i = 0; i < *w->n_watched; i++) {
-        w->is_watched[w->watched[i]] = w->last_pieces[first + i] != INSIDE;
+        w->is_watched[w->watched[i]] =
+            w->last_pieces[first + i] != INSIDE && (w->has_feedback || w->watched[i] >= w->n);
         if (!w->is_watched[w->watched[i]]) continue;
         w->watched[kept] = w->watched[i], w->y[first + kept] = w->y[first + i];
         w->last_pieces[first + kept++] = w->last_pieces[first + i];
@@ -47,9 +48,9 @@ static void drop_inactive(Work *w) {
     *w->n_watched = kept;
 }
 
-/* How far, in its own size, the step takes an entry of v past a bound that is not watched. */
+/* How far, in its own size, the step takes an entry past a bound that is not watched. */
 static double crossing(const Work *w, const double *point, int entry) {
-    const int i = w->n + entry;
+    const int i = place_in_point(w, entry);
     const double value = point[i] + w->change[i];
     const double by = larger(w->p->low[i] - value, value - w->p->high[i]);
     return by > SLACK * w->sizes[i] && !w->is_watched[entry] ? by / w->sizes[i] : 0;
@@ -58,10 +59,10 @@ static double crossing(const Work *w, const double *point, int entry) {
 /* Counts the bounds that the step crosses, and watches them: all, or as many as there is room for,
  * spread evenly and with the worst among them. Negative if there is no room. */
 static int watch_crossed(Work *w, const double *point) {
-    const int entries = w->n_point - w->n, first = w->n + w->p->n_bands;
+    const int from = w->has_feedback ? 0 : w->n, first = w->n + w->p->n_bands;
     int count = 0, worst = 0, room, stride;
     double most = 0;
-    for (int entry = 0; entry < entries; entry++) {
+    for (int entry = from; entry < w->n_point; entry++) {
         const double by = crossing(w, point, entry);
         count += by > 0;
         if (by > most) most = by, worst = entry;
@@ -70,7 +71,7 @@ static int watch_crossed(Work *w, const double *point) {
     if (count > w->most_watched - *w->n_watched) drop_inactive(w);
     if (!w->n || !(room = w->most_watched - *w->n_watched)) return -count;
     stride = count <= room ? 1 : count / LB_MAX(room - 1, 1) + 1;
-    for (int entry = 0, seen = 0; entry < entries; entry++) {
+    for (int entry = from, seen = 0; entry < w->n_point; entry++) {
         const int i = *w->n_watched;
         if (!(crossing(w, point, entry) > 0) || (++seen % stride && entry != worst)) continue;
         w->watched[i] = entry, w->is_watched[entry] = 1;
@@ -78,6 +79,16 @@ static int watch_crossed(Work *w, const double *point) {
         ++*w->n_watched;
     }
     return count;
+}
+
+/* Lets every limit be missed at a price, but for the decisions' own bounds. */
+static void soften(Work *w) {
+    for (int i = 0; i < w->m; i++) {
+        const int item = w->n + i;
+        if (i >= w->p->n_bands && w->watched[i - w->p->n_bands] < w->n) continue;
+        w->below[item] = smaller(w->below[item], ELASTIC);
+        w->above[item] = smaller(w->above[item], ELASTIC);
+    }
 }
 
 /* Leaves the step in `change` and `expected`. A ROUGH one misses some of the linearised problem's
@@ -99,7 +110,6 @@ static int find_step(Work *w, const double *point, double damping) {
             if (crossed < 0 || round > 40) return ROUGH;
         } else if (is_elastic) return FAILED;
         else is_elastic = w->has_corners = 1;
-        for (int i = w->n; is_elastic && i < w->n + w->m; i++)
-            w->below[i] = smaller(w->below[i], ELASTIC), w->above[i] = smaller(w->above[i], ELASTIC);
+        if (is_elastic) soften(w);
     }
 }

@@ -3,7 +3,7 @@
  *
  *     static LB_WORKSPACE(K, N, C, B) workspace;     or     calloc(1, lb_workspace_size(problem)) */
 
-#define LB_WATCHED(K, N) LB_MIN((K) * LB_NV, 4 * (N) + 32) /* bounds on v in one step */
+#define LB_WATCHED(K, N) LB_MIN((N) + (K) * LB_NV, 4 * (N) + 32) /* bounds in one step */
 #define LB_ACTIVE(N, M) LB_MIN(M, 3 * (N))                 /* rows at an edge in one system */
 
 /* With L for the padded N, X and R for the lengths of X and r, M for the most rows of the convex
@@ -11,7 +11,8 @@
 #define LB_REALS(A, K, N, B, L, X, R, M, E)                                                       \
     A(outputs, K * LB_OUTPUT) A(signals, R) A(sizes, X) A(magnitudes, LB_HEIGHT)                  \
     A(maps, K * LB_HEIGHT * LB_LD) A(z, K * LB_NX * L) A(offsets, K * LB_NX)                      \
-    A(jacobian, K * LB_NY * L) A(constants, R) A(pull, R) A(slope, R) A(steepness, R)             \
+    A(jacobian, R * L) A(constants, R) A(pull, R) A(slope, R) A(steepness, R)                     \
+    A(gains, N * LB_LD) A(by_feedback, N * L) A(shifts, L) A(riccati, 3 * LB_WIDTH * LB_LD)       \
     A(weights, K * LB_HEIGHT) A(second, LB_SECOND) A(along, (LB_NV + LB_WIDTH) * LB_LD)           \
     A(bent, LB_WIDTH * L) A(hessian, N * L) A(gradient, L) A(scale, L) A(stiffness, L)            \
     A(factor, N * L) A(basis, N * L) A(spare, N * L) A(inverse, L) A(u, L) A(v, L) A(residual, L) \
@@ -22,7 +23,7 @@
     A(origin, X) A(first_change, X) A(misses, K * LB_NV + B) A(origin_misses, K * LB_NV + B)      \
     A(penalty, K * LB_NV + B) A(least_penalty, K * LB_NV)
 #define LB_INTEGERS(A, K, N, B, L, X, R, M, E)                                                    \
-    A(n_watched, 1) A(watched, M - B) A(is_watched, K * LB_NV) A(pieces, N + M)                   \
+    A(n_watched, 1) A(watched, M - B) A(is_watched, X) A(pieces, N + M)                           \
     A(last_pieces, N + M) A(only, M) A(fixed_by, N) A(kept, E) A(reach, E) A(stop, E) A(pivot, E) \
     A(side_of, 2 * (N + M))
 #define LB_SIDE 10 /* numbers for each side of a row, in the interior-point method */
@@ -45,8 +46,9 @@ typedef struct {
     const lb_problem *p;
     lb_scratch *scratch;
     int n, ld, n_point, n_signals; /* decisions, that padded, and the lengths of X and r */
+    int n_dense;                   /* the signals that have a row in the Jacobian */
     int m, most_watched, most_equations;
-    int is_linear, is_curved, has_corners, is_first;
+    int is_linear, is_curved, has_feedback, has_corners, is_first;
     double unit; /* of the objective, in the convex problem */
     LB_EACH(LB_REALS, LB_REAL, 0, 0, 0, 0)
     LB_EACH(LB_INTEGERS, LB_INTEGER, 0, 0, 0, 0)
