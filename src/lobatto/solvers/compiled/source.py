@@ -26,7 +26,7 @@ _FOLDER = Path(__file__).parent
 _OF_STAGE = ("vectors", "lu", "stage")
 _OF_SOLVER = (
     *("problem", "workspace", "symmetric", "evaluation", "feedback", "elimination", "multipliers"),
-    *("qp", "convexity", "active_set", "interior_point", "step", "search", "solve"),
+    *("qp", "convexity", "equations", "active_set", "interior_point", "step", "search", "solve"),
 )
 _FLAGS = ("-O2", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden")
 

@@ -5,66 +5,12 @@
  * all that disagree change piece at once (the primal-dual active-set method). That is quick from a
  * good guess, but may circle, so it is tried only while it makes progress. */
 
-/* Lets rows at an edge depend on each other: their multipliers then stay near the guess in y. */
-#define DEPENDENT 1e-12
-
-static double edge_of(const Work *w, int i) { return w->pieces[i] > 0 ? w->high[i] : w->low[i]; }
-
 /* Moves a guess off the pieces that do not exist. */
 static int possible(const Work *w, int i, int piece) {
     const int most = isinf(w->high[i]) ? INSIDE : isinf(w->above[i]) ? AT_HIGH : ABOVE;
     const int least = isinf(w->low[i]) ? INSIDE : isinf(w->below[i]) ? AT_LOW : BELOW;
     piece = LB_MIN(LB_MAX(piece, least), most);
     return piece == INSIDE && w->low[i] == w->high[i] ? AT_HIGH : piece;
-}
-
-/* The free variables' part of x, when no row is an equation. */
-static int solve_unconstrained(Work *w, int n_free) {
-    const int ld = LB_PAD(n_free);
-    double *x = w->u, *again = w->v;
-    if (n_free == w->n) copy(w->factor, w->hessian, n_free * ld);
-    else
-        for (int a = 0; a < n_free; a++) {
-            const double *from = w->hessian + w->kept[a] * w->ld;
-            double *row = w->factor + a * ld;
-            for (int b = a / 4 * 4; b < ld; b++) row[b] = b < n_free ? from[w->kept[b]] : 0;
-        }
-    if (!cholesky(w->factor, n_free, w->inverse, 0)) return 0;
-    find_residual(w, w->x, w->y);
-    for (int a = 0; a < ld; a++) x[a] = a < n_free ? w->residual[w->kept[a]] : 0;
-    cholesky_solve(w->factor, n_free, w->inverse, x);
-    if (w->is_linear && !w->has_corners) { /* no further step will undo the least damping */
-        for (int a = 0; a < ld; a++) again[a] = LEAST_DAMPING * x[a];
-        cholesky_solve(w->factor, n_free, w->inverse, again);
-        axpy(x, ld, 1, again);
-    }
-    for (int a = 0; a < n_free; a++) w->x[w->kept[a]] = x[a];
-    return 1;
-}
-
-/* The same and the multipliers, when the items in `kept` after the free variables are equations. */
-static int solve_constrained(Work *w, int n_free, int total) {
-    const int n = w->n, ld = w->ld, *kept = w->kept;
-    const Lu lu = {total, w->system, w->reach, w->stop, w->pivot};
-    clear(lu.a, total * total);
-    for (int a = 0; a < total; a++) {
-        const double *from = a < n_free ? w->hessian + kept[a] * ld : w->rows + (kept[a] - n) * ld;
-        for (int b = 0; b < LB_MIN(a + 1, n_free); b++)
-            lu.a[a * total + b] = lu.a[b * total + a] = from[kept[b]];
-        if (a >= n_free) lu.a[a * total + a] = -DEPENDENT;
-        w->reach[a] = w->stop[a] = total;
-    }
-    if (!lu_factor(&lu)) return 0;
-    for (int pass = 0; pass < 2; pass++) { /* the second undoes what DEPENDENT did */
-        find_residual(w, w->x, w->y);
-        for (int a = 0; a < total; a++)
-            w->right[a] = a < n_free
-                              ? w->residual[kept[a]]
-                              : edge_of(w, kept[a]) - dot(w->rows + (kept[a] - n) * ld, w->x, ld);
-        lu_solve_transposed(&lu, w->right);
-        for (int a = 0; a < total; a++) (a < n_free ? w->x : w->y)[kept[a]] += w->right[a];
-    }
-    return 1;
 }
 
 /* x, y and the items' values on the present pieces; 0 if there are none. */
@@ -93,8 +39,7 @@ static int solve_on_pieces(Work *w) {
         else if (total == w->most_equations) return 0;
         else w->kept[total++] = i;
     }
-    if (!(total == n_free ? solve_unconstrained(w, n_free) : solve_constrained(w, n_free, total)))
-        return 0;
+    if (!solve_equations(w, n_free, total)) return 0;
     if (n_free < n) find_residual(w, w->x, w->y);
     for (int j = 0; j < n; j++) {
         const int i = w->fixed_by[j];

@@ -56,8 +56,8 @@ static double crossing(const Work *w, const double *point, int entry) {
     return by > SLACK * w->sizes[i] && !w->is_watched[entry] ? by / w->sizes[i] : 0;
 }
 
-/* Counts the bounds that the step crosses, and watches them: all, or as many as there is room for,
- * spread evenly and with the worst among them. Negative if there is no room. */
+/* Counts the bounds that the step crosses, and watches some of them, spread evenly and with the
+ * worst among them. Negative if there is no room. */
 static int watch_crossed(Work *w, const double *point) {
     const int from = w->has_feedback ? 0 : w->n, first = w->n + w->p->n_bands;
     int count = 0, worst = 0, room, stride;
@@ -70,6 +70,7 @@ static int watch_crossed(Work *w, const double *point) {
     if (!count) return 0;
     if (count > w->most_watched - *w->n_watched) drop_inactive(w);
     if (!w->n || !(room = w->most_watched - *w->n_watched)) return -count;
+    room = LB_MIN(room, 4 + w->n / 16 + *w->n_watched); /* neighbours mostly yield together */
     stride = count <= room ? 1 : count / LB_MAX(room - 1, 1) + 1;
     for (int entry = from, seen = 0; entry < w->n_point; entry++) {
         const int i = *w->n_watched;
