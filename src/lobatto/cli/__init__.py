@@ -12,7 +12,7 @@ from typing import Annotated
 import typer
 
 from lobatto import __version__
-from lobatto.cli import control, demo, estimate, fit, identify, scale, simulate
+from lobatto.cli import control, demo, estimate, export, fit, identify, info, scale, simulate
 from lobatto.cli.commands import register
 
 app = typer.Typer(
@@ -24,11 +24,13 @@ app = typer.Typer(
 )
 
 register(app, demo.demo)
+register(app, info.info)
 register(app, simulate.simulate)
 register(app, fit.fit)
 register(app, identify.identify)
 register(app, estimate.estimate)
 register(app, control.control)
+register(app, export.export)
 register(app, scale.scale)
 
 

@@ -88,6 +88,7 @@ def fit(
     hold: flags.Hold = "step",
     method: flags.MethodFlags,
     solver: flags.SolverName = "auto",
+    compile: flags.Compile = False,
     checks: CheckFlags,
     output: flags.OutputFlags,
     save: Annotated[Path | None, option("file", "Write the whole fit, for lb.load_fit.")] = None,
@@ -123,6 +124,7 @@ def fit(
             hold=hold,  # type: ignore[arg-type]
             method=method.chosen(),
             solver=solver,
+            compile=compile,
             multistart=checks.multistart,
             seed=checks.seed,
             executor=checks.scheduler,

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from lobatto._errors import DataError
+from lobatto._errors import DataError, ModelError
 from lobatto.cli import parsing
 from lobatto.cli.terminal import complain
 
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from lobatto._results import Result
-    from lobatto.collocation.method import Collocation
     from lobatto.data.table import Table
     from lobatto.models.model import Model
 
@@ -36,7 +35,7 @@ Texts = list[str] | None
 
 ModelName = Annotated[
     str,
-    typer.Argument(help="A ready-made model, such as quadruple_tank, or a file."),
+    typer.Argument(help="A ready-made model, or a .py, .apm, .mo or .fmu file."),
 ]
 Initial = Annotated[Texts, option("name=value,...", "Initial states, in place of the model's.")]
 Parameters = Annotated[Texts, option("name=value,...", "Parameters, in place of the model's.")]
@@ -46,14 +45,15 @@ Columns = Annotated[
 ]
 Hold = Annotated[str, option("step|linear|apm", "What inputs do between their times.")]
 SolverName = Annotated[str, option("name", "auto (the fast path, then IPOPT), ipopt or another.")]
+Compile = Annotated[bool, typer.Option("--compile", help="Solve in generated C.")]
 
 
 def load_model(source: str) -> Model:
     """The model of that name or file. What a .py file prints is kept out of the answer."""
-    from lobatto.models.loading import load
+    from lobatto.models.loading import load_named
 
     with redirect_stdout(sys.stderr):
-        return load(source)
+        return load_named(source)
 
 
 def chosen_columns(texts: Texts) -> dict[str, str | int] | None:
@@ -95,20 +95,29 @@ class TableFlags:
 
 @dataclass(frozen=True)
 class MethodFlags:
-    """The options of ``Collocation``."""
+    """The options of ``Collocation`` or, with an integrator, of ``Shooting``."""
 
     nodes: Annotated[
         int | None, option("n", "Nodes in an element. Without a method, the mesh is refined.")
     ] = None
     scheme: Annotated[str | None, option("lobatto|radau", "The collocation scheme.")] = None
     elements: Annotated[int | None, option("n", "Elements from one time to the next.")] = None
+    integrator: Annotated[
+        str | None, option("sundials|rk4|euler", "Use shooting, not collocation.")
+    ] = None
 
-    def chosen(self) -> Collocation | None:
+    def chosen(self) -> Any:
         """The method, or None if no flag asks for one."""
-        from lobatto.collocation.method import Collocation
+        from lobatto.collocation.method import Collocation, Shooting
 
         given = {name: value for name, value in asdict(self).items() if value is not None}
-        return Collocation(**given) if given else None
+        if self.integrator is None:
+            return Collocation(**given) if given else None
+        if given.keys() & {"nodes", "scheme"}:
+            raise ModelError(
+                "--nodes and --scheme are collocation's, and --integrator is shooting's."
+            )
+        return Shooting(**given)
 
 
 @dataclass(frozen=True)

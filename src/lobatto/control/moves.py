@@ -69,6 +69,7 @@ class Moves:
     Attributes:
         decisions: The input's places in q.
         at_rows: Its decision at each time; −1 where it is the present input, as a ramp's first is.
+        first_limits: The first move's bounds, and how far it may go down and up.
     """
 
     def __init__(self, task: Transcription, settings: Settings, free_start: bool = False) -> None:
@@ -107,7 +108,7 @@ class Moves:
                 changes[1:], 0.0, 0.0, f"max_move of {settings.name!r}", times[own[1:]]
             )
         if mv.move_cost:
-            self._move_costs = task.penalise(changes, 0.0, mv.move_cost)
+            self.move_costs = task.penalise(changes, 0.0, mv.move_cost)
         if settings.has_cost or settings.has_target:
             values = task.combine(acting)
             self._costs = task.price(values if settings.has_cost else values[:0], 0.0)
@@ -128,7 +129,7 @@ class Moves:
         cost = settings.mv.move_cost
         if present is None:
             if cost:
-                start = self._move_costs.start
+                start = self.move_costs.start
                 write_loss(problem, slice(start, start + 1), 0.0, type(cost)(0.0))
             return
         if settings.mv.manual:
@@ -137,9 +138,9 @@ class Moves:
             low, high = self.first_range(present)
             problem.low[first], problem.high[first] = low, high
         if isinstance(cost, Squared):
-            problem.squares.target[self._move_costs.start] = present
+            problem.squares.target[self.move_costs.start] = present
         elif cost is not None:
-            bands, at = problem.bands, self._move_costs.start
+            bands, at = problem.bands, self.move_costs.start
             bands.low[at], bands.high[at] = present - cost.deadband / 2, present + cost.deadband / 2
 
     def acting(self, times: np.ndarray) -> np.ndarray:
@@ -152,7 +153,7 @@ class Moves:
         """What the first move may be; a ``SolveError`` if it cannot reach the bounds."""
         if self.settings.mv.manual:
             return present, present
-        low, high, down, up = self._first
+        low, high, down, up = self.first_limits
         least, most = max(low, present - down), min(high, present + up)
         if least <= most:
             return least, most
@@ -178,11 +179,11 @@ class Moves:
         require_ordered(low, high, f"The bounds of {settings.name!r} over a block")
         problem.low[self._all], problem.high[self._all] = low, high
         down, up = settings.down.over(now)[own], settings.up.over(now)[own]
-        self._first = (float(low[0]), float(high[0]), float(down[0]), float(up[0]))
+        self.first_limits = (float(low[0]), float(high[0]), float(down[0]), float(up[0]))
         if settings.has_limit:
             problem.bands.low[self._limits], problem.bands.high[self._limits] = -down[1:], up[1:]
         if mv.move_cost:
-            write_loss(problem, self._move_costs, 0.0, mv.move_cost)
+            write_loss(problem, self.move_costs, 0.0, mv.move_cost)
         if settings.has_cost:
             problem.prices.price[self._costs] = settings.cost.over(now)[self._acting]
         if settings.has_target:

@@ -8,7 +8,7 @@ import os
 import time as clock
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import casadi as ca
 import numpy as np
@@ -38,6 +38,9 @@ from lobatto.models.values import vector
 from lobatto.solvers.choice import with_compiler
 from lobatto.solvers.outcome import Effort
 from lobatto.solvers.solve import SolverChoice, checked_solver
+
+if TYPE_CHECKING:
+    from lobatto.estimation.ekf import EKF
 
 _STEP_TOLERANCE = 1e-6
 
@@ -254,6 +257,28 @@ class MPC:
     def restore(self, path: str | os.PathLike[str]) -> None:
         """Go on from a checkpoint of a controller with the same model, horizon and signals."""
         saved.restore(self, path)
+
+    def export(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        estimator: EKF | None = None,
+        inputs: Mapping[str, Any] | None = None,
+        name: str | None = None,
+    ) -> None:
+        """Write the controller, with its present settings, as code that runs without Python.
+
+        Args:
+            path: A file that ends in ``.fmu``, for an FMI 2 co-simulation FMU; or else a folder,
+                for a C library.
+            estimator: A filter to go with it. It is then given that filter's measurements, and not
+                the states.
+            inputs: Their values before the first step, in place of the model's.
+            name: The prefix of its names in C; by default from ``path``.
+        """
+        from lobatto.control.export.writing import export
+
+        export(self, path, estimator, inputs, name)
 
     def _twin(self) -> MPC:
         """A new controller with the same settings."""

@@ -73,7 +73,7 @@ class Planner:
         self.manipulated = _places(dae.inputs, design.manipulated)
         decided = np.full((dae.nu, len(horizon)), -1)
         decided[self.manipulated] = [moves.at_rows for moves in self.moves]
-        self._shifted = [
+        self.shifted = [
             Shifted(task, which, dead, decided[source])
             for which, (source, dead) in enumerate(zip(dae.sources, design.dead, strict=True))
         ]
@@ -82,7 +82,7 @@ class Planner:
         of_controlled, of_running, of_terminal, of_end = (
             [task.before_rows(i) for i in range(first, stop)] for first, stop in pairwise(edges)
         )
-        self._tracking = [
+        self.tracking = [
             (i, Tracking(task, aim, of_controlled[i]))
             for i, aims in enumerate(design.controlled.values())
             for aim in aims
@@ -99,12 +99,13 @@ class Planner:
         self.warm_start = WarmStart(self.problem, self.moves)
         self.first_moves = np.array([moves.decisions[0] for moves in self.moves], dtype=int)
         self._input_rows = self.problem.stage.input_rows(mesh)
-        self._holds_time = dae.holds(dae.t, column([dae.F, dae.g, path, *groups]))
+        self.holds_time = dae.holds(dae.t, column([dae.F, dae.g, path, *groups]))
         self._has_constant_inputs = design.hold == "linear" or len(self.moves) < dae.nu
         is_state = set(design.controlled) <= set(dae.states)
         self._state_places = _places(dae.states, design.controlled) if is_state else None
         stage = self.problem.stage
         self._exact = Discretiser(stage, self.variables) if isinstance(stage, LinearStage) else None
+        self.is_linearised = self._exact is not None
         self._adopt(design)
 
     def write(self, design: Design, situation: Situation) -> None:
@@ -125,10 +126,10 @@ class Planner:
             for part, rows in ((stage.u_begin, first), (stage.u_end, last)):
                 arguments[:, part.start : part.start + table.shape[1]] = table[rows]
             for shifted, source, past in zip(
-                self._shifted, stage.dae.sources, situation.past, strict=True
+                self.shifted, stage.dae.sources, situation.past, strict=True
             ):
                 shifted.write(problem, table[:, source], past, now)
-        if self._holds_time:
+        if self.holds_time:
             arguments[:, TIME] = now + problem.mesh.end_times
             arguments[:, TIME_BEFORE] = np.nextafter(arguments[:, TIME], -np.inf)
         for moves, value in zip(
@@ -137,7 +138,7 @@ class Planner:
             moves.write(problem, now, value)
         bias = situation.bias.tolist()
         present = self.present(design, situation).tolist() if self._needs_present else bias
-        for i, tracking in self._tracking:
+        for i, tracking in self.tracking:
             tracking.write(problem, now, present[i], bias[i])
 
     def linearise(self, situation: Situation, guess: np.ndarray, is_cold: bool) -> Reference | None:
@@ -274,7 +275,7 @@ class Planner:
         for moves, settings in zip(self.moves, design.manipulated.values(), strict=True):
             if moves.settings is not settings:
                 moves.use(settings)
-        for (_, tracking), aim in zip(self._tracking, design.aims, strict=True):
+        for (_, tracking), aim in zip(self.tracking, design.aims, strict=True):
             if tracking.aim is not aim:
                 tracking.use(aim)
         self.design, self._parameters_are_stale = design, True

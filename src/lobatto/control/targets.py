@@ -169,7 +169,7 @@ class Tracking:
     """Adds a target's terms, on the signals at ``rows``, to ``task``."""
 
     def __init__(self, task: Transcription, aim: Aim, rows: np.ndarray) -> None:
-        self._terms = (
+        self.terms = (
             task.band(rows, 0.0, 0.0, 1.0, 1.0) if aim.is_band else task.square(rows, 0.0, 1.0)
         )
         self._costs = task.price(rows, 0.0) if aim.has_cost else None
@@ -182,7 +182,7 @@ class Tracking:
     def write(self, problem: Problem, now: float, present: float, bias: float) -> None:
         """Put in the numbers. The plant's signal is now ``present``, and is the model's plus
         ``bias``."""
-        aim, where = self.aim, self._terms
+        aim, where = self.aim, self.terms
         if self._is_stale or aim.slides:
             counts = aim.counts[1:]
             below = aim.below.over(now)[1:] * counts

@@ -18,12 +18,12 @@ class WarmStart:
         placed = np.arange(stage.on_instant.start)
         self._states = problem.nq + placed[stage.variable[placed] < stage.dae.nx]
         self._which = stage.variable[self._states - problem.nq]
-        self._samples, self._blend = 1, self._sources(self._sample)
+        self._samples, self._blend = 1, self.sources(self._sample)
 
     def guess(self, plan: np.ndarray, elapsed: float, variables: np.ndarray) -> np.ndarray:
         """The guess, within the problem's present bounds, ``elapsed`` after ``plan`` was made."""
         if (samples := round(elapsed / self._sample)) != self._samples:
-            self._samples, self._blend = samples, self._sources(samples * self._sample)
+            self._samples, self._blend = samples, self.sources(samples * self._sample)
         earlier, later, fraction = self._blend
         point = plan[earlier]
         if fraction is not None:
@@ -33,7 +33,8 @@ class WarmStart:
             np.maximum(point, self._problem.low, out=point), self._problem.high, out=point
         )
 
-    def _sources(self, elapsed: float) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    def sources(self, elapsed: float) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """For each entry of the guess, two of the plan's, and how much of the second is in it."""
         problem, stage, mesh = self._problem, self._problem.stage, self._problem.mesh
         near = 1e-9 * self._sample
         earlier, fraction = np.arange(len(problem.low)), np.zeros(len(problem.low))

@@ -52,11 +52,11 @@ class Screen:
             for name, pair in (valid or {}).items()
             for each in model._names(name, names, "valid")
         }
-        self._ranges = [ranges.get(name, (-math.inf, math.inf)) for name in names]
+        self.ranges = [ranges.get(name, (-math.inf, math.inf)) for name in names]
         # Past this, a float is coarser than the sensor: such values are codes for a fault.
         self._largest = [1e16 * sigma for sigma in settings.measured.values()]
         rates = model._expand(max_rate, names, "max_rate")
-        self._rates = [
+        self.rates = [
             number(rates[name], f"max_rate: {name!r}", above=0) if name in rates else math.inf
             for name in names
         ]
@@ -116,7 +116,7 @@ class Screen:
         return kept, np.array(latest)
 
     def _fault(self, when: float, sensor: int, value: float, then: float, last: float) -> str:
-        (low, high), rate = self._ranges[sensor], self._rates[sensor]
+        (low, high), rate = self.ranges[sensor], self.rates[sensor]
         if not low <= value <= high:
             return f"outside its valid values [{low:g}, {high:g}]"
         if abs(value) > self._largest[sensor]:

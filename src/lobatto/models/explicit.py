@@ -14,7 +14,7 @@ import casadi as ca
 import numpy as np
 
 from lobatto._errors import ModelError
-from lobatto.models import structure
+from lobatto.models import calls, structure
 from lobatto.models.dae import Dae
 from lobatto.models.expressions import column, pick
 
@@ -85,7 +85,7 @@ def _solved(equations: ca.SX, unknowns: ca.SX, largest: int) -> tuple[ca.SX, np.
     symbols, values, kept, left = list[ca.SX](), list[ca.SX](), list[ca.SX](), list[int]()
     for first, stop in pairwise(edges):
         rows, own = pick(equations, by_row[first:stop]), pick(unknowns, by_column[first:stop])
-        slopes = ca.jacobian(rows, own)
+        slopes = calls.jacobian(rows, own)
         if stop - first > largest or any(Dae.holds(each, slopes) for each in ca.vertsplit(own)):
             left, kept = left + by_column[first:stop], [*kept, rows]
             continue
@@ -95,5 +95,5 @@ def _solved(equations: ca.SX, unknowns: ca.SX, largest: int) -> tuple[ca.SX, np.
         values += ca.vertsplit(ca.densify(-ca.mtimes(inverse, rest)))
     found = [ca.SX(unknowns), column(kept)]
     if symbols:
-        _, found = ca.substitute_inplace(symbols, values, found, False)
+        found = calls.substituted(symbols, values, found)
     return found[0], np.array(left, dtype=int), found[1]

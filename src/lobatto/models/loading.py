@@ -68,6 +68,14 @@ def load(
     return read_apm(path) if kind == ".apm" else _run_python(path)
 
 
+def load_named(text: str, folder: Path = Path()) -> Model:
+    """The model that a command or a study names: ``file.mo:Class`` picks one of a file's."""
+    source, mark, name = text.rpartition(".mo:")
+    source, name = (f"{source}.mo", name) if mark else (text, "")
+    is_ready = source in READY_MADE or not (Path(source).suffix or (folder / source).is_dir())
+    return load(source if is_ready else folder / expanded(source), name or None)
+
+
 def _run_python(path: Path) -> Model:
     try:
         names = runpy.run_path(str(path), run_name="lobatto_model")

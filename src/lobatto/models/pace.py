@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import casadi as ca
 
-from lobatto.models import structure
+from lobatto.models import calls, structure
 from lobatto.models.expressions import column
 
 
@@ -13,7 +13,7 @@ def paced(equations: ca.SX, rates: ca.SX, pace: ca.SX) -> ca.SX:
     at σ = 0."""
     if rates.numel() == 0:
         return equations
-    mass = ca.jacobian(equations, rates)
+    mass = calls.jacobian(equations, rates)
     rest = ca.substitute(equations, rates, ca.SX.zeros(rates.numel()))
     scaled = ca.mtimes(mass, rates) + pace * rest
     plain, rows = ca.substitute(equations, rates, rates / pace), []

@@ -19,6 +19,7 @@ from lobatto.collocation.stage import RATE, Watched
 from lobatto.collocation.transcription import Transcription
 from lobatto.data.inputs import input_table
 from lobatto.data.series import Series
+from lobatto.models import calls
 from lobatto.models.black_box import require_equations
 from lobatto.models.lags import without_delays
 from lobatto.models.model import Model, require_model
@@ -86,7 +87,7 @@ def steady_state(
             f"The equations leave {names} open, so there may be many steady states. "
             f"This is {which}."
         )
-    if dae.holds_time:
+    if calls.varies_with_time(dae):
         warnings.append("The equations depend on the time; the steady state is that for t = 0.")
 
     found = problem.stage_values(point)[1:]

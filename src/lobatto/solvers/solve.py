@@ -75,6 +75,8 @@ class Solver:
             if outcome.failure == "time_limit":
                 break
             given_up = given_up or outcome.detail
+            if name == "compiled":  # the fast path is to get the same guess
+                continue
             if other_guess is not None and (second := other_guess()) is not None:
                 attempts = [*((each, second) for each in self._order), *attempts]
             other_guess = None
@@ -141,6 +143,8 @@ def _require_suited(problem: Problem, name: str, compiles: bool) -> None:
             f"{dae.name!r} can only be run, so it cannot be compiled, have whole inputs decided, "
             "or go to another solver than 'auto'."
         )
+    if len(problem.integer) and problem.parts[-1].kernel.is_opaque:
+        raise ModelError(f"Whole inputs need equations, and {dae.name!r} hides them in an FMU.")
     needs_text = compiles or name == "apopt" or name.startswith(choice.PYOMO)
     if needs_text and any(isinstance(part.kernel, IntegratedKernel) for part in problem.parts):
         raise ModelError(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +17,8 @@ from lobatto.control.study import values
 from lobatto.control.study.document import Entry, Reader, read_document
 from lobatto.control.study.values import by_name, listed, number, pair, setting, text, truth, whole
 from lobatto.estimation.ekf import EKF
-from lobatto.estimation.estimator import Estimator
 from lobatto.estimation.mhe import MHE
-from lobatto.models.loading import load
+from lobatto.models.loading import load_named
 from lobatto.models.model import Model
 
 VERSION = 1
@@ -33,6 +33,7 @@ _CONTROLLER: dict[str, Reader] = {
     "horizon": values.times,
     "method": values.method,
     "realtime": truth,
+    "compile": truth,
     **dict.fromkeys(("hold", "solver", "on_failure", "offset_free"), text),
     **dict.fromkeys(("time_limit", "offset_tau"), number),
 }
@@ -50,18 +51,64 @@ _WINDOW: dict[str, Reader] = {
     "bounds": by_name(pair(number)),
     "solver": text,
     "realtime": truth,
+    "compile": truth,
     **dict.fromkeys(("loss", "move_cost", "departure_cost"), values.loss),
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A file's controller, and its tables: those that name signals are read, the others not yet."""
+
+    document: Entry
+    tables: dict[str, Any]
+    controller: MPC
+    model_at: Reader
+
+    def run(self) -> Plan | ClosedLoop:
+        """Do what it says."""
+        study, model = self.tables, self.tables["model"]
+        with self.document.blamed():
+            if "loop" in study:
+                return _loop(study, self.controller, self.model_at)
+            if "estimator" in study:
+                raise study["estimator"].error("an estimator needs a [loop] to run in.")
+            start = model._numbers(study.get("initial"), model._dae.variables, "initial")
+            state = {name: model.values[name] for name in model._needed} | start
+            return self.controller.solve(state, study.get("inputs"))
+
+    def export(self, path: Path, name: str, with_estimator: bool) -> None:
+        """Export its controller, which starts from the first values of its inputs."""
+        study, inputs = self.tables, self.controller._model._dae.inputs
+        estimator = _estimator(study) if with_estimator and "estimator" in study else None
+        if isinstance(estimator, MHE):
+            raise study["estimator"].error(
+                'an MHE cannot be exported. Use kind = "ekf", or --no-estimator.'
+            )
+        given = study.get("inputs", {}) | study.get("initial", {})
+        first = {key: _first(each) for key, each in given.items() if key in inputs}
+        self.controller.export(path, estimator=estimator, inputs=first, name=name)
+
+
+def _first(given: Any) -> Any:
+    if isinstance(given, float):
+        return given
+    return next(iter(given.values() if isinstance(given, dict) else given), None)
+
+
 def run_study(path: str | os.PathLike[str]) -> Plan | ClosedLoop:
     """Read a study file, and do what it says."""
+    return read_study(path).run()
+
+
+def read_study(path: str | os.PathLike[str]) -> Study:
+    """A study file, checked as far as its controller."""
     path = Path(path).expanduser()
     document = read_document(path)
     _require_version(document)
 
     def model_at(entry: Entry) -> Model:
-        return load(path.parent / name if Path(name := text(entry)).suffix else name)
+        return load_named(text(entry), path.parent)
 
     later = dict.fromkeys(("version", "controller", "constraints", "loop", "estimator"), _as_it_is)
     readers = {"model": model_at, "initial": by_name(number), "inputs": by_name(setting)}
@@ -80,15 +127,7 @@ def run_study(path: str | os.PathLike[str]) -> Plan | ClosedLoop:
                 if key != "inputs" or "loop" not in study:
                     model._names(name, allowed, key)
     with document.blamed():
-        controller = _controller(study)
-        if "loop" in study:
-            return _loop(study, controller, model_at)
-        if "estimator" in study:
-            raise study["estimator"].error("an estimator needs a [loop] to run in.")
-        start = model._numbers(study.get("initial"), dae.variables, "initial")
-        return controller.solve(
-            {name: model.values[name] for name in dae.states} | start, study.get("inputs")
-        )
+        return Study(document, study, _controller(study), model_at)
 
 
 def _as_it_is(entry: Entry) -> Entry:
@@ -138,8 +177,7 @@ def _loop(study: dict[str, Any], controller: MPC, model_at: Reader) -> ClosedLoo
     if "plant" not in options:
         options |= {"plant": study["model"], "parameters": shared | options.get("parameters", {})}
     if "estimator" in study:
-        constant = {name: value for name, value in shared.items() if isinstance(value, float)}
-        options["estimator"] = _estimator(study["estimator"], study["model"], constant)
+        options["estimator"] = _estimator(study)
     return closed_loop(
         controller=controller, initial=study.get("initial"), inputs=study.get("inputs"), **options
     )
@@ -155,7 +193,9 @@ def _changes(entry: Entry) -> dict[float, dict[str, Any]]:
     return changes
 
 
-def _estimator(entry: Entry, model: Model, parameters: dict[str, float]) -> Estimator:
+def _estimator(study: dict[str, Any]) -> EKF | MHE:
+    entry, model, shared = study["estimator"], study["model"], study.get("parameters", {})
+    parameters = {name: value for name, value in shared.items() if isinstance(value, float)}
     with entry.blamed():
         kind = entry.read(_FILTER | _WINDOW, ("kind", "measured"))["kind"]
         require_known(kind, ("mhe", "ekf"), "kind of estimator")

@@ -1,0 +1,47 @@
+"""``lobatto export``."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lobatto._errors import ModelError
+from lobatto.cli.terminal import complain, say
+
+
+def export(
+    study: Annotated[Path, typer.Argument(help="A study file, in TOML.")],
+    *,
+    library: Annotated[
+        Path | None, typer.Option(metavar="FOLDER", help="Write the C library here.")
+    ] = None,
+    fmu: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the FMU here.")] = None,
+    estimator: Annotated[bool, typer.Option(help="Take the study's filter along.")] = True,
+) -> None:
+    """Write a study's controller as a C library and as an FMU, which need no Python.
+
+    By default both are written to the present folder, under the study's name.
+    For example: lobatto export tanks.toml --fmu tanks.fmu
+    """
+    from lobatto._compiler import compiler
+    from lobatto._extras import require_extra
+    from lobatto._progress import progress_bar
+    from lobatto.control.study.run import read_study
+
+    if fmu is not None and fmu.suffix.lower() != ".fmu":
+        raise ModelError(f"--fmu takes a file that ends in .fmu, not {fmu}.")
+    found = read_study(study)
+    paths = [each for each in (library, fmu) if each is not None]
+    if not paths:
+        paths = [Path(f"{study.stem}_c"), Path(f"{study.stem}.fmu")]
+        try:
+            require_extra("fmpy", "fmu", "An FMU")
+            compiler()
+        except ModelError as error:
+            complain(f"Note: {paths.pop()} is not written. {error}")
+    for path in paths:
+        with progress_bar():
+            found.export(path, study.stem, estimator)
+        say(f"Wrote {path}")
