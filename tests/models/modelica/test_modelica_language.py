@@ -64,7 +64,8 @@ def test_functions_and_algorithms(read):
       algorithm y := if n == 0 then 1 else x*power(x, n - 1); end power;
       function sin input Real x; output Real y; algorithm y := 7; end sin;
       model M
-        Real a = horner({1, 2, 3}, time), p, q, e = early(time), w = power(time, 3), own = sin(time);
+        Real a = horner({1, 2, 3}, time), p, q, e = early(time), w = power(time, 3);
+        Real own = sin(time);
         Real s = search(time, [0.5, 10; 2.5, 20; 9, 30]), total, r[3];
         Pair two = pair(time);
       algorithm
@@ -225,6 +226,11 @@ def test_the_variables_with_initial_values_are_the_states(read):
     end M;""")
     assert (model._dae.states, model._dae.algebraics) == (("h", "T"), ("p",))
     check(row(model, 2.0, initial={"T": 310}), {"h": 2, "T": 330, "p": 3})
+
+
+def test_a_derivative_that_only_an_output_needs(read):
+    model = read("model M Real x, y; equation x^3 + x = time; y = der(x); end M;")
+    check(row(model, 2.0), {"x": 1, "y": 0.25})
 
 
 def test_a_pendulum_starts_on_its_circle(read):

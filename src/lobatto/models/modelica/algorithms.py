@@ -29,6 +29,7 @@ _RETURNED, _BROKEN = " returned", " broken"
 def call(evaluate: Evaluator, function: Node, arguments: list[Value]) -> list[Value]:
     """The outputs of a function. Given arrays for its scalars, it is applied to each element."""
     name, inputs = function["name"], function["inputs"]
+    evaluate.spend(60)
     if external := function["external"]:
         builtin = v.FUNCTIONS.get(str(external["function_name"] or name.split(".")[-1]).title())
         if external["language"] != "builtin" or builtin is None:
@@ -94,6 +95,7 @@ def run(evaluate: Evaluator, statements: list[Node], names: Locals) -> None:
             _merge(stopped, dict(names), rest, names)
         if not stopped.is_zero():
             return
+        evaluate.spend(10)
         ((kind, node),) = statement.items()
         if kind not in _STATEMENTS:
             raise UnreadableError(f"{kind.lower()!r} {NO_EVENTS}")
@@ -144,7 +146,8 @@ def _for(evaluate: Evaluator, node: Node, names: Locals) -> None:
 def _while(evaluate: Evaluator, node: Node, names: Locals) -> None:
     """Follow the path that stays in the loop, which must come to a certain end, as a search of a
     table does. Each chance to leave before that is a branch."""
-    exits, inside = [], dict(names)
+    exits: list[tuple[ca.SX, Locals]] = []
+    inside = dict(names)
     for _ in range(MOST_TURNS):
         stopped = _stopped(inside)
         leaves = stopped

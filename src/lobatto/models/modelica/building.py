@@ -26,7 +26,7 @@ def build(system: System, values: dict[int, float]) -> Model:
     bounds = _bounds(system, values)
     old, new = [system.time], [model.time.sx]
     for scalar in system.of_kind("parameter", "input", "variable"):
-        with _at(scalar.place):
+        with placed(scalar.place):
             signal = _declare(model, scalar, bounds[scalar], values)
         old += [scalar.symbol, scalar.rate][: 1 + (signal.rate is not None)]
         new += [signal.sx, signal.rate][: 1 + (signal.rate is not None)]
@@ -41,7 +41,7 @@ def build(system: System, values: dict[int, float]) -> Model:
         sense = "==" if i < len(system.equations) else ">="
         model.equation(Relation(expression, sense), name=row.label)
     for scalar, expression in zip(outputs, expressions[len(rows) :], strict=True):
-        with _at(scalar.place):
+        with placed(scalar.place):
             model.output(scalar.name, expression, unit=scalar.unit)
     return model
 
@@ -52,7 +52,8 @@ def wrapped(model: Model, sx: ca.SX) -> Expression:
 
 
 @contextmanager
-def _at(place: Place) -> Iterator[None]:
+def placed(place: Place) -> Iterator[None]:
+    """Say where an error of the model arose."""
     try:
         yield
     except ModelError as error:
@@ -126,14 +127,14 @@ def _add_delays(system: System, model: Model) -> None:
         ready = [each for each in system.delays if not keys(each.signal) & waiting]
         if not ready:  # a signal that comes back to itself needs a variable
             first = system.delays[0]
-            with _at(first.place):
+            with placed(first.place):
                 carrier = model.variable(f"delayed signal {len(system.delays)}").sx
             system.equations.append(Row(carrier - first.signal, first.place.text, first.place))
             first.signal = carrier
             continue
         results = []
         for each in ready:
-            with _at(each.place):
+            with placed(each.place):
                 results.append(delay(wrapped(model, each.signal), wrapped(model, each.dead)).sx)
         system.delays = [each for each in system.delays if each not in ready]
         system.substitute([each.symbol for each in ready], results)

@@ -187,13 +187,18 @@ def used_by(model: Class, root: Class) -> tuple[set[Class], dict[str, ModelError
     names: set[str] = set()
     faults: dict[str, ModelError] = {}
     waiting = list(enclosing(model))
+    hidden = {
+        name for each in waiting if each is not root for name in (*each.members, *each.stored)
+    }
     while waiting:
         chosen.update(waiting)
         names.update(*(each.names() for each in waiting))
         waiting = []
         for owner in [root, *chosen]:
             is_library = owner.kind == "package"
-            known = owner.members.keys() | owner.stored.keys()
+            known = owner.members.keys() | (
+                owner.stored.keys() - (hidden if owner is root else set())
+            )
             for name in sorted(known & names if is_library else known):
                 try:
                     if (member := owner.member(name)) is not None and member not in chosen:

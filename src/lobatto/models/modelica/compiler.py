@@ -7,7 +7,7 @@ import sys
 from contextlib import suppress
 
 FILE = "source.mo"
-MOST_MEMORY = 4 << 30
+MOST_MEMORY = 2 << 30
 
 
 def flatten(text: str, name: str) -> tuple[str | None, str]:

@@ -32,6 +32,7 @@ _CONNECTOR = re.compile(r"connector '(\w+)' is unbalanced: (\d+) flow \S+ vs (\d
 _ENVIRONMENT = {"RUST_BACKTRACE": "0", "MODELICAPATH": ""}  # it is given all that it needs
 _PLAINER = {
     "^canonical DAE .*shape mismatch": "the sizes or types of two expressions do not agree",
+    "^(canonical DAE construction rejected|unresolved Flat)": r"the front end cannot take this: \1",
     "^unsupported Flat semantic owner `(.*?)`": r"this form of \1 is not supported",
     " in canonical DAE": "",
     "^missing source scope.*": "an empty place in a list of outputs is not supported",

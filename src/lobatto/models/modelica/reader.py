@@ -16,7 +16,7 @@ from lobatto._names import listing
 from lobatto._results import announced
 from lobatto.models import structure
 from lobatto.models.model import Model
-from lobatto.models.modelica.building import build
+from lobatto.models.modelica.building import build, placed
 from lobatto.models.modelica.choice import find_models
 from lobatto.models.modelica.classes import Class
 from lobatto.models.modelica.front_end import flat_form
@@ -40,11 +40,14 @@ def read_modelica(path: Path, name: str | None, libraries: Sequence[Path]) -> Mo
             "Give the name of the one that you mean."
         )
     system = _system(candidates[0], root)
-    _require_balance(system, candidates[0].tokens[0].place)
+    home = candidates[0].tokens[0].place
+    _require_balance(system, home)
     settle_parameters(system)
     values = _values(system)
     reduce(system, dict(values))
     model = build(system, values)
+    with placed(home):
+        model._dae.index  # noqa: B018 (it raises if the equations cannot determine the variables)
     add_starts(system, model)
     announced(system.warnings)
     return model
@@ -92,7 +95,5 @@ def _require_balance(system: System, home: Place) -> None:
     for i, row in enumerate(system.equations):
         pattern[i, [columns[key] for key in keys(row.residual) if key in columns]] = 1
     names, labels = [each.name for each in variables], [row.label for row in system.equations]
-    try:
+    with placed(home):
         structure.require_square(system.name, pattern.tocsr(), names, labels)
-    except ModelError as error:
-        raise home.error(str(error)) from None

@@ -214,7 +214,13 @@ class _Reduction:
         for row in kinds[min(kinds)] if kinds else []:
             if row in self._untried:
                 del self._untried[row]
-                if any(self._define(row, each, is_strict=True) for each in self._parts(row)[1]):
+                _, algebraics, rates = self._parts(row)
+                if any(len(self._rows[each.rate.element_hash()]) == 1 for each in rates):
+                    # A derivative must stay in some equation, or its variable is no state.
+                    algebraics = [
+                        a for a in algebraics if len(self._rows[a.symbol.element_hash()]) > 1
+                    ]
+                if any(self._define(row, each, is_strict=True) for each in algebraics):
                     self._follow_all()
         return bool(kinds)
 

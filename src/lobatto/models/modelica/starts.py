@@ -43,7 +43,8 @@ def add_starts(system: System, model: Model) -> None:
     rows = [row for row in rows if row not in given.values()]
     free = [i for i, name in enumerate(dae.states) if name in scalars and name not in given]
     solved: list[int] = []
-    if rows or dae.index > 1:
+    is_open = bool(rows) or dae.offsets[0].any()  # the latter: the states are tied to each other
+    if is_open:
         solved, pairs = _match(model, rows, free, [scalars[dae.states[i]].rank for i in free])
         given |= {dae.states[i]: row for i, row in pairs.items()}
     unset = [scalars[dae.states[i]] for i in sorted(set(free) - set(solved))]
@@ -55,7 +56,7 @@ def add_starts(system: System, model: Model) -> None:
     started = {each.name: _fixing(each, model) for each in unset if each.rank >= STARTED}
     _plain(list(started.values()), model)
     given |= started
-    if rows or dae.index > 1:
+    if is_open:
         _settle(model, solved, [r for r in rows if r in given.values()], rows)
     for name, row in given.items():
         if row in rows or len(keys(row.residual)) > 1:
