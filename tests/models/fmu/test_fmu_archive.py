@@ -150,8 +150,8 @@ def test_instances_are_reused_and_the_folder_goes_with_the_model(interface, scra
 def test_another_process_unpickles_a_model_and_cleans_up_at_exit(scratch, monkeypatch):
     models = [lb.load(fmus.handmade_heater()), lb.load(fmus.python_heater())]
     models[0].output("kelvin", models[0]["y"] + 273.15)
-    monkeypatch.setenv("TMPDIR", str(own := scratch / "child"))
-    own.mkdir()
+    before = set(scratch.rglob("lobatto-fmu-*"))
+    monkeypatch.setenv("TMPDIR", str(scratch))
     script = (
         "import pickle, sys, lobatto as lb; a, b = pickle.load(sys.stdin.buffer);"
         "print(lb.simulate(a, [0, 1]).trajectory.kelvin[1], lb.simulate(b, [0, 1]).trajectory.y[1])"
@@ -161,7 +161,7 @@ def test_another_process_unpickles_a_model_and_cleans_up_at_exit(scratch, monkey
     )
     assert ran.returncode == 0, ran.stderr
     assert list(map(float, ran.stdout.split())) == pytest.approx([293.15, 20])
-    assert list(own.iterdir()) == []
+    assert set(scratch.rglob("lobatto-fmu-*")) == before
 
 
 def test_a_pickled_model_notices_that_its_file_has_changed():

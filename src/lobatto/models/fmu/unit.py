@@ -26,25 +26,35 @@ _MOST_IDLE = 16
 _open: weakref.WeakValueDictionary[tuple[Path, str], Unit] = weakref.WeakValueDictionary()
 
 
-def opened(path: Path, digest: str | None = None) -> Unit:
-    """The FMU at ``path``, which must still be the one with this ``digest`` if that is given."""
+def opened(path: Path, digest: str | None = None, origin: tuple[int, Path] | None = None) -> Unit:
+    """The FMU at ``path``, which must still be the one with this ``digest`` if that is given.
+
+    ``origin`` is the process that pickled it, and its folder. Its workers unpack inside that,
+    because they may be killed before they can tidy up.
+    """
     path = path.absolute()
-    if digest and (unit := _open.get((path, digest))):
+    if digest and (unit := _usable(path, digest)):
         return unit
     require_extra("fmpy", "fmu", "Loading an FMU")
     found = digest_of(path)
     if digest not in (None, found):
         raise ModelError(f"The FMU {path} has changed since this model was loaded. Load it again.")
-    unit = _open[path, found] = _open.get((path, found)) or Unit(path, found)
+    within = origin[1] if origin and origin[0] == os.getppid() and origin[1].is_dir() else None
+    unit = _open[path, found] = _usable(path, found) or Unit(path, found, within)
     return unit
+
+
+def _usable(path: Path, digest: str) -> Unit | None:
+    unit = _open.get((path, digest))
+    return unit if unit and unit._folder.is_dir() else None
 
 
 class Unit:
     """It is pickled as its path."""
 
-    def __init__(self, path: Path, digest: str) -> None:
+    def __init__(self, path: Path, digest: str, within: Path | None) -> None:
         self.path, self.digest = path, digest
-        self._folder = Path(tempfile.mkdtemp(prefix="lobatto-fmu-"))
+        self._folder = Path(tempfile.mkdtemp(prefix="lobatto-fmu-", dir=within))
         self._instances: set[Instance] = set()
         self._libraries: dict[Path, Library] = {}
         self._files: dict[str, Path] = {}
@@ -83,7 +93,7 @@ class Unit:
         return self.description.interfaces[kind].can("canBeInstantiatedOnlyOncePerProcess")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return opened, (self.path, self.digest)
+        return opened, (self.path, self.digest, (os.getpid(), self._folder))
 
     def _library(self, kind: str) -> Library:
         description = self.description
