@@ -10,6 +10,7 @@ A page's blocks run in order, in one namespace and in an empty folder:
 
 import itertools
 import re
+import runpy
 import shlex
 import shutil
 import subprocess
@@ -84,6 +85,13 @@ def test_links_lead_somewhere(page):
     prose = re.sub(r"`[^`\n]*`", "", BLOCK.sub("", page.read_text(encoding="utf-8")))
     targets = re.findall(r"\]\((?!https?:)([^)#\s]+)", prose)
     assert [each for each in targets if not (page.parent / each).exists()] == []
+
+
+def test_the_reference_is_up_to_date():
+    maker = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
+    assert maker["PAGE"].read_text(encoding="utf-8") == maker["page"](), (
+        "run docs/make_reference.py"
+    )
 
 
 def test_the_readme_lists_every_page():

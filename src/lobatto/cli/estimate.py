@@ -62,6 +62,7 @@ class HorizonFlags:
         Texts, option("w|name=w,...", "The weight on changing a signal's earlier estimates.")
     ] = None
     solver: Annotated[str | None, option("name", "auto (the default), ipopt or another.")] = None
+    compile: flags.Compile = False
 
     def __post_init__(self) -> None:
         require_known((self.loss or "squared").lower(), ("squared", "l1"), "loss")
@@ -71,7 +72,7 @@ class HorizonFlags:
     def refuse(self) -> None:
         """Raise if any is given."""
         for name, value in asdict(self).items():
-            if value not in (None, []):
+            if value not in (None, []) and value is not False:
                 flag = name.replace("_", "-")
                 raise ModelError(f"--{flag} is for --estimator mhe: an EKF has no use for it.")
 
@@ -94,6 +95,7 @@ class HorizonFlags:
             "move_cost": cost(self.move_cost, "--move-cost"),
             "departure_cost": cost(self.departure_cost, "--departure-cost"),
             "solver": self.solver,
+            "compile": self.compile,
         }
         return {name: value for name, value in options.items() if value is not None}
 
