@@ -96,7 +96,8 @@ static int eliminate(Work *w) {
         for (int j = 0; w->has_feedback && j < LB_FREE; j++) {
             const int place = new_place(p, k, j);
             if (place < 0) continue;
-            reduce(w, k, w->gains + place * LB_LD, 1, w->by_feedback + place * ld, w->shifts + place);
+            reduce(w, k, w->gains + place * LB_LD, 1, w->by_feedback + place * ld,
+                   w->shifts + place);
             w->by_feedback[place * ld + place] = 1;
         }
         reduce(w, k, maps + LB_STATE * LB_LD, LB_NX, z_of(w, k), w->offsets + k * LB_NX);

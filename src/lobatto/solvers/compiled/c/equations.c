@@ -1,5 +1,5 @@
-/* The convex problem with its pieces known. `kept` lists the free variables, and then the rows A that
- * are at an edge. The changes of x and y solve
+/* The convex problem with its pieces known. `kept` lists the free variables, and then the rows A
+ * that are at an edge. The changes of x and y solve
  *
  *     H dx + A' dy = residual,     A dx = edge - A x */
 
@@ -73,7 +73,8 @@ static int solve_by_complement(Work *w, int n_free, int count) {
     for (int pass = 0; pass < 2; pass++) { /* the second mends the first's rounding */
         free_step(w, n_free);
         clear(dy, narrow);
-        for (int a = 0; a < count; a++) dy[a] = dot(rows + a * ld, w->u, ld) - edge_miss(w, items[a]);
+        for (int a = 0; a < count; a++)
+            dy[a] = dot(rows + a * ld, w->u, ld) - edge_miss(w, items[a]);
         cholesky_solve(complement, count, w->v, dy);
         combine(w->u, n_free, -1, count, dy, 1, responses, ld);
         for (int a = 0; a < n_free; a++) w->x[w->kept[a]] += w->u[a];

@@ -46,7 +46,8 @@ static void find_gains(Work *w) {
     for (int k = p->n_stages - 1; k >= 0; k--) {
         for (int i = 0; i < LB_NX; i++) cost[i * LB_LD + i] += 1 / (sizes[i] * sizes[i]);
         find_onwards(w, k, onwards);
-        clear(product, AREA), combine_rows(product, SIZE, SIZE, SIZE, cost, LB_LD, 1, onwards, LB_LD);
+        clear(product, AREA);
+        combine_rows(product, SIZE, SIZE, SIZE, cost, LB_LD, 1, onwards, LB_LD);
         clear(cost, AREA), combine_rows(cost, SIZE, SIZE, SIZE, onwards, 1, LB_LD, product, LB_LD);
         for (int i = 0; i < SIZE; i++) /* or its rounding would grow as the plant does */
             for (int j = 0; j < i; j++) cost[j * LB_LD + i] = cost[i * LB_LD + j];

@@ -13,7 +13,7 @@ enum { FAILED, ROUGH, EXACT };
 static double sign_of(int side) { return side & 1 ? 1 : -1; }
 static double side_edge(const Work *w, int side) { return (side & 1 ? w->high : w->low)[side / 2]; }
 
-/* Lists the sides, each well inside its own region at x = 0. Counts them; -1 if one cannot be met. */
+/* Lists the sides, each well inside its region at x = 0. Counts them; -1 if one cannot be met. */
 static int start_sides(Work *w) {
     int count = 0;
     for (int side = 0; side < 2 * (w->n + w->m); side++) {
@@ -59,7 +59,8 @@ static double find_direction(Work *w, int count, double mu, int corrects) {
     item_values(w, w->dx, per_item);
     for (int c = 0; c < count; c++) {
         double *s = w->sides + c * LB_SIDE;
-        const double dy = s[STIFF] * (sign_of(w->side_of[c]) * per_item[w->side_of[c] / 2] + s[PUSH]);
+        const double dy =
+            s[STIFF] * (sign_of(w->side_of[c]) * per_item[w->side_of[c] / 2] + s[PUSH]);
         const double of_gap = dy / s[OF_GAP];
         s[D_OF_GAP] = dy, s[D_GAP] -= s[GAP] * of_gap;
         steepest = larger(steepest, larger(-of_gap, -s[D_GAP] / s[GAP]));
@@ -134,15 +135,17 @@ static int solve_by_interior_point(Work *w) {
         if (count) {
             ratio = smaller(products(w, count, length) / gap, 1);
             /* After a short step the correction would mislead, and centring is what helps. */
-            for (int c = 0; length < 0.1 && c < count; c++) w->sides[c * LB_SIDE + D_OF_GAP] *= length;
-            length = 0.995 / larger(find_direction(w, count, ratio * ratio * ratio * gap / pairs, 1),
-                                    0.995);
+            for (int c = 0; length < 0.1 && c < count; c++)
+                w->sides[c * LB_SIDE + D_OF_GAP] *= length;
+            ratio *= ratio * ratio;
+            length = 0.995 / larger(find_direction(w, count, ratio * gap / pairs, 1), 0.995);
         }
         axpy(w->inner_x, ld, length, w->dx);
         for (int c = 0; c < count; c++) {
             double *s = w->sides + c * LB_SIDE;
             s[GAP] += length * s[D_GAP], s[OF_GAP] += length * s[D_OF_GAP];
-            if (s[EXCESS] > 0) s[EXCESS] += length * s[D_EXCESS], s[OF_EXCESS] -= length * s[D_OF_GAP];
+            if (s[EXCESS] > 0)
+                s[EXCESS] += length * s[D_EXCESS], s[OF_EXCESS] -= length * s[D_OF_GAP];
         }
     }
     return best < 1e-8 ? EXACT : best < 1e-2 && its_infeasibility < 1e-7 ? ROUGH : FAILED;

@@ -8,8 +8,8 @@
 typedef int (*Function)(const double **, double **, int *, double *, int);
 
 typedef struct {
-    Function derivatives; /* of (v, x-, s): the nonzeros of the Jacobian of (G, Y), and (G, Y) */
-    Function curvature;   /* of that and weights: the nonzeros of the Hessian of their product */
+    Function derivatives;  /* of (v, x-, s): the nonzeros of the Jacobian of (G, Y), and (G, Y) */
+    Function curvature;    /* of that and weights: the nonzeros of the Hessian of their product */
     Function substitution; /* of the derivatives: (T; S), where that is plain arithmetic */
     int is_linear;
     int entries, n_own, n_given, n_of_signals, n_second;

@@ -86,8 +86,8 @@ static void add_curvature(Work *w, const double *point) {
         }
         for (int j = 0; j < LB_FREE; j++) {
             const int place = p->place[k * LB_FREE + j];
-            if (place < 0) continue;
-            for (int i = w->has_feedback ? 0 : place; i < (w->has_feedback ? w->n : place + 1); i++) {
+            const int stop = w->has_feedback ? p->known[k] : place + 1;
+            for (int i = w->has_feedback ? 0 : place; place >= 0 && i < stop; i++) {
                 const double share = w->has_feedback ? w->by_feedback[place * ld + i] : 1;
                 axpy(w->hessian + i * ld, i + 1, share, w->bent + (LB_NX + j) * ld);
                 w->gradient[i] += share * constants[LB_NX + j];

@@ -61,7 +61,8 @@ static void add_terms(Work *w) {
     w->has_corners = 0;
     for (int i = 0; i < p->n_bands; i++) {
         const double weight = larger(p->band_below[i], p->band_above[i]);
-        if (weight > 0 && !isinf(weight)) w->steepness[p->band_row[i]] += weight, w->has_corners = 1;
+        if (weight > 0 && !isinf(weight))
+            w->steepness[p->band_row[i]] += weight, w->has_corners = 1;
     }
     add_squares(w->hessian, n, w->jacobian, w->n_dense, w->pull);
     combine(w->gradient, n, 1, w->n_dense, w->slope, 1, w->jacobian, ld);

@@ -52,7 +52,8 @@ static void weigh(Work *w, Search *search) {
             wanted[k * LB_NV + i] = fabs(w->weights[k * LB_HEIGHT + i]) +
                                     0.1 / p->n_stages * means[i] + w->least_penalty[k * LB_NV + i];
     for (int i = 0; i < p->n_bands; i++) most = larger(most, fabs(multiplier(w, i)));
-    for (int i = 0; i < p->n_bands; i++) wanted[equations + i] = fabs(multiplier(w, i)) + 0.1 * most;
+    for (int i = 0; i < p->n_bands; i++)
+        wanted[equations + i] = fabs(multiplier(w, i)) + 0.1 * most;
     for (int i = 0; i < count_misses(w); i++) {
         const double least = 1.1 * wanted[i];
         w->penalty[i] = search->has_penalty ? larger(least, (least + w->penalty[i]) / 2) : least;
@@ -60,8 +61,8 @@ static void weigh(Work *w, Search *search) {
     search->has_penalty = 1;
 }
 
-/* Moves `point` on, and leaves it evaluated. Returns the fraction of a step that was taken, which is
- * 0 if no point is better. The multipliers must be those of the step. */
+/* Moves `point` on, and leaves it evaluated. Returns the fraction of a step that was taken, which
+ * is 0 if no point is better. The multipliers must be those of the step. */
 static double search_along(Work *w, Search *search, double *point) {
     double before, expected, after, fraction = 1;
     weigh(w, search);
@@ -88,7 +89,8 @@ static double search_along(Work *w, Search *search, double *point) {
         after = merit_at(w, w->origin, fraction, w->first_change);
     }
     if (fraction == 1)
-        search->trust = search->is_on_trust ? TRUSTED_STEPS : LB_MIN(search->trust + 1, TRUSTED_STEPS);
+        search->trust =
+            search->is_on_trust ? TRUSTED_STEPS : LB_MIN(search->trust + 1, TRUSTED_STEPS);
     search->is_on_trust = 0;
     search->gain = (before - after) / (before != 0 ? fabs(before) : 1);
     copy(point, w->trial, w->n_point);

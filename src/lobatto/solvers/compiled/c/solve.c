@@ -1,8 +1,8 @@
 /* Sequential convex programming over the stages.
  *
  * Each iteration linearises the equations and the signals, and keeps the objective as it is. Where
- * that converges slowly the exact curvature of the equations is added. Damping rises when steps have
- * to be shortened. */
+ * that converges slowly the exact curvature of the equations is added. Damping rises when steps
+ * have to be shortened. */
 
 #ifndef LB_MOST_ITERATIONS
 #define LB_MOST_ITERATIONS 100
@@ -56,7 +56,8 @@ static double largest_change(const Work *w, int count) {
 static int next_step(Run *run) {
     Work *w = &run->work;
     int status;
-    for (int i = 0; i < w->n_point; i++) w->sizes[i] = larger(fabs(run->point[i]), w->p->nominal[i]);
+    for (int i = 0; i < w->n_point; i++)
+        w->sizes[i] = larger(fabs(run->point[i]), w->p->nominal[i]);
     if ((status = eliminate(w))) return status;
     run->size = 0;
     for (int tries = 0; tries < 3; tries++) {
@@ -85,14 +86,16 @@ static int reaches(Run *run, int must_be_feasible) {
     return 0;
 }
 
-/* Says whether this step shows that the solution has been reached; if so, the point is left there. */
+/* Whether this step shows that the solution has been reached; if so, the point is left there. */
 static int finishes(Run *run) {
     Work *w = &run->work;
     const double size = run->size, rate = run->rate, tolerance = run->effort->tolerance;
     /* While steps shrink by `rate`, all those still to come add up to this. */
-    const double remaining = rate > 0 && rate < 0.5 && size < 1e-3 ? size * rate / (1 - rate) : size;
+    const double remaining =
+        rate > 0 && rate < 0.5 && size < 1e-3 ? size * rate / (1 - rate) : size;
     const int is_damped = run->damping > 1e3 * LEAST_DAMPING;
-    const int is_enough = (run->effort->one_iteration && size < LONG_STEP) || remaining <= tolerance;
+    const int is_enough =
+        (run->effort->one_iteration && size < LONG_STEP) || remaining <= tolerance;
     if ((run->is_flat && size <= tolerance) || (is_enough && !is_damped)) {
         move(w, run->point, run->point, 1, w->change);
         return 1;

@@ -1,7 +1,8 @@
 /* One step of the linearised problem. Bounds on v are left out until a step crosses them: there are
  * many, and few ever matter. With feedback, the decisions' bounds are treated the same. */
 
-#define ELASTIC 1e3 /* the scaled cost of missing a hard limit, in a step that cannot meet them all */
+/* The scaled cost of missing a hard limit, in a step that cannot meet them all. */
+#define ELASTIC 1e3
 
 /* From a guess of the pieces if one works; else by interior point, made exact by the pieces that it
  * ends on. Leaves the solution in x and y, and its pieces in last_pieces. */
@@ -9,7 +10,7 @@ static int solve_convex(Work *w) {
     const int n = w->n, items = n + w->m, patience = w->has_corners ? 2 : 4;
     const size_t bytes = (size_t)items * sizeof(int);
     int result = FAILED, differ = 1;
-    /* After a shift along the horizon the last pieces are a row off, and those at x = 0 are right. */
+    /* After a shift along the horizon the last pieces are a row off, unlike those at x = 0. */
     for (int guess = 0; guess < 2 && differ && !result; guess++) {
         differ = 0;
         for (int i = 0; i < items; i++) {

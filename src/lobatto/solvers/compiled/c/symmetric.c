@@ -14,7 +14,8 @@ static void add_squares(double *h, int n, const double *rows, int count, const d
     for (int done = 0; done < count; done += RUN)
         for (int i = 0; i < n; i += 4) {
             int first = done, stop = LB_MIN(done + RUN, count);
-            while (first < stop && (weights[first] == 0 || !has_any(rows + first * ld + i))) first++;
+            while (first < stop && (weights[first] == 0 || !has_any(rows + first * ld + i)))
+                first++;
             while (first < stop && !has_any(rows + (stop - 1) * ld + i)) stop--;
             if (first == stop) continue;
             for (int r = first; r < stop; r++)

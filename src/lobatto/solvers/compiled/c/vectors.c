@@ -35,7 +35,8 @@ static inline double dot(const double *x, const double *y, int n) {
     const int whole = n / LANES * LANES;
     lanes sums = {0};
     double parts[LANES], sum = 0;
-    for (int i = 0; i < whole; i += LANES) sums += *(const lanes *)(x + i) * *(const lanes *)(y + i);
+    for (int i = 0; i < whole; i += LANES)
+        sums += *(const lanes *)(x + i) * *(const lanes *)(y + i);
     memcpy(parts, &sums, sizeof parts);
     for (int i = 0; i < LANES; i++) sum += parts[i];
     for (int i = whole; i < n; i++) sum += x[i] * y[i];
@@ -83,8 +84,8 @@ static inline void combine(double *y, int n, double sign, int count, const doubl
 }
 
 /* The same for `height` rows of y at once, each of whose factors lie `across` after the last's. */
-static inline void combine_rows(double *y, int height, int n, int count, const double *f, int across,
-                                int step, const double *x, int ld) {
+static inline void combine_rows(double *y, int height, int n, int count, const double *f,
+                                int across, int step, const double *x, int ld) {
     n = LB_PAD(n);
     for (; height >= 4; height -= 4, y += 4 * ld, f += 4 * across) {
         const double *f1 = f + across, *f2 = f1 + across, *f3 = f2 + across;

@@ -1,7 +1,7 @@
 /* The solver's memory, which the caller gives it, for K stages, N decisions, C combinations and B
  * bands. It must be all zeros at first. After that it carries the active set from solve to solve.
  *
- *     static LB_WORKSPACE(K, N, C, B) workspace;     or     calloc(1, lb_workspace_size(problem)) */
+ *     static LB_WORKSPACE(K, N, C, B) workspace;    or    calloc(1, lb_workspace_size(problem)) */
 
 #define LB_WATCHED(K, N) LB_MIN((N) + (K) * LB_NV, 4 * (N) + 32) /* bounds in one step */
 #define LB_ACTIVE(N, M) LB_MIN(M, 3 * (N))                 /* rows at an edge in one system */
