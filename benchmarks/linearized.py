@@ -18,6 +18,7 @@ import casadi as ca
 import numpy as np
 
 import lobatto as lb
+from lobatto.collocation.kernel import Batch
 
 SAMPLE, SAMPLES, SETPOINTS = 0.1, 500, {"h1": 0.56, "h2": 0.52, "h3": 0.36}
 PROCESS, SENSOR, START, MOVES = 1e-4, 2e-4, 0.1, 18.0  # three variances, and a weight
@@ -121,16 +122,14 @@ def by_differences(model):
     dae = model._dae
     residuals = ca.Function("residuals", [ca.vertcat(dae.dx, dae.z, dae.x, dae.u)], [dae.F])
     size, count = dae.nx + dae.nz, residuals.nnz_in()
-    points, results = np.zeros((count + 1, count)), np.zeros((count + 1, size))
-    buffer, evaluate = residuals.map(count + 1).buffer()
-    buffer.set_arg(0, points.data)
-    buffer.set_res(0, results.data)
+    batch = Batch(residuals, count + 1)  # all in one call, with no conversions
+    (points,), results = batch.inputs, batch.output
     steps = np.vstack([1e-7 * np.eye(count), np.zeros(count)])
 
     def matrices(point):
         """The point is given consistent, which spares it the solving that Lobatto does."""
         np.add(point, steps, out=points)
-        evaluate()
+        batch.run()
         slopes = (results[:-1] - results[-1]).T / 1e-7
         return -np.linalg.solve(slopes[:, :size], slopes[:, size:])[: dae.nx]
 

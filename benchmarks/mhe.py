@@ -161,6 +161,7 @@ def main():
             ("Lobatto, default method", {}),
             ("Lobatto, same collocation", {"method": same}),
             ("Lobatto, same, realtime", {"method": same, "realtime": True}),
+            ("Lobatto, same, compiled", {"method": same, "compile": True}),
         ]
     }
     seconds, found = race(peers | ours)

@@ -1,6 +1,6 @@
 """A controller's step, in closed loop: Lobatto against do-mpc, CasADi with Fatrop, and GEKKO.
 
-No contender uses a compiler. The first step, which is cold, is shown apart from the others.
+The first step, which is cold, is shown apart from the others.
 
     python benchmarks/mpc.py [--only tanks|reactor|column|funnel] [--steps 60] [--repeats 3]
 """
@@ -87,9 +87,16 @@ def main():
         if arguments.only in (None, case.name):
             contenders = {
                 "do-mpc": partial(peers.with_do_mpc, case),
-                "CasADi, Fatrop": partial(peers.with_fatrop, case),
+                "CasADi, Fatrop": partial(
+                    peers.with_fatrop, case, peers.fatrop_solver(case, False)
+                ),
+                "CasADi, Fatrop, compiled": partial(
+                    peers.with_fatrop, case, peers.fatrop_solver(case, True)
+                ),
                 "Lobatto": partial(ours, case),
                 "Lobatto, realtime": partial(ours, case, realtime=True),
+                "Lobatto, compiled": partial(ours, case, compile=True),
+                "Lobatto, compiled, realtime": partial(ours, case, compile=True, realtime=True),
             }
             race(case, contenders, squared_cost, same_cost, arguments)
     if arguments.only in (None, "funnel"):
@@ -99,6 +106,7 @@ def main():
         contenders = {
             "GEKKO": partial(peers.with_gekko_funnel, case),
             "Lobatto": lambda: peers.stepper(peers.funnel_controller(case)),
+            "Lobatto, compiled": lambda: peers.stepper(peers.funnel_controller(case, compile=True)),
         }
         race(case, contenders, band_cost, same_levels, arguments)
     print(timing.machine("do-mpc", "gekko"))

@@ -1,12 +1,15 @@
 """Each contender's controller for a case, as a function from the state to the move."""
 
 import atexit
+import tempfile
 import warnings
+from pathlib import Path
 
 import casadi as ca
 import numpy as np
 
 import lobatto as lb
+from lobatto._compiler import shared_library
 
 # Three nodes of Radau's, which is do-mpc's own default.
 RADAU = lb.Collocation(3, "radau")
@@ -24,12 +27,12 @@ def controller(case, **options):
     )
 
 
-def funnel_controller(case, horizon=FUNNEL_HORIZON):
+def funnel_controller(case, horizon=FUNNEL_HORIZON, **options):
     mv = lb.MV(bounds=case.bounds, max_move=1, move_cost=lb.L1(1))
     bands = {
         f"x{i}": lb.Band(y - 0.1, y + 0.1, tau=10, weight=20) for i, (y, _) in case.targets.items()
     }
-    return lb.MPC(case.model(), horizon, {"u0": mv, "u1": mv}, bands)
+    return lb.MPC(case.model(), horizon, {"u0": mv, "u1": mv}, bands, **options)
 
 
 def stepper(mpc):
@@ -37,8 +40,8 @@ def stepper(mpc):
 
     def step(x):
         move = mpc.step(dict(zip(names, x.tolist(), strict=True)))
-        if mpc._planned.stats["solver"] != "fast":
-            raise SystemExit("Lobatto fell back to IPOPT.")
+        if "fallback" in mpc._planned.stats:
+            raise SystemExit(f"Lobatto fell back: {mpc._planned.stats}")
         return list(move.values())
 
     return step
@@ -68,9 +71,9 @@ def with_do_mpc(case):
     return lambda state: mpc.make_step(state).ravel().tolist()
 
 
-def with_fatrop(case):
-    """The same collocation in stages, whose state holds the last input; started from the last
-    solution, shifted, with a small barrier parameter."""
+def fatrop_solver(case, compiled):
+    """The same collocation in stages, whose state holds the last input, with a small barrier
+    parameter. Compiled, the functions that Fatrop calls are C."""
     nx, nu, count = len(case.x0), len(case.u0), case.intervals
     slopes = np.linalg.inv([[5 / 12, -1 / 12], [3 / 4, 1 / 4]]) / case.sample
     given = ca.SX.sym("given", nx + nu)
@@ -91,6 +94,20 @@ def with_fatrop(case):
     options["fatrop"] = {"print_level": 0, "mu_init": 1e-5, "tol": 1e-6}
     program = {"x": ca.vertcat(*unknowns, states[-1]), "p": given, "f": cost, "g": g}
     solver = ca.nlpsol("fatrop", "fatrop", program, options)
+    if not compiled:
+        return solver
+    generator = ca.CodeGenerator("functions.c")
+    for function in (solver.oracle(), *map(solver.get_function, solver.get_function())):
+        generator.add(function)
+    with tempfile.TemporaryDirectory() as folder:
+        library = Path(folder, f"{case.name}.so")
+        shared_library([Path(generator.generate(f"{folder}/"))], library, flags=["-O1"])
+        return ca.nlpsol("fatrop", "fatrop", str(library), options)
+
+
+def with_fatrop(case, solver):
+    """Started from the last solution, shifted."""
+    nx, nu, count = len(case.x0), len(case.u0), case.intervals
 
     def tiled(state, inputs, nodes):
         stage = np.r_[

@@ -14,7 +14,8 @@ import lobatto as lb
 PAGE = Path(__file__).with_name("reference.md")
 TOP = """# Reference
 
-Everything that `lobatto` exports; the rest is private. `python docs/make_reference.py` writes this page.
+Everything that `lobatto` exports; the rest is private.
+`python docs/make_reference.py` writes this page.
 """
 # By the first part of a name's module that is listed here.
 SECTIONS = {

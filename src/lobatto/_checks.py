@@ -11,6 +11,11 @@ from lobatto._errors import ModelError
 Bounds = tuple[float | None, float | None]
 
 
+def is_finite(value: Any) -> bool:
+    """Whether ``value`` is a plain, finite float already, and so needs no message prepared."""
+    return type(value) is float and math.isfinite(value)
+
+
 def number(value: Any, what: str, *, least: float = -math.inf, above: float = -math.inf) -> float:
     """``value`` as a finite float that is at least ``least`` and more than ``above``."""
     if getattr(value, "shape", None) == () and hasattr(value, "item"):

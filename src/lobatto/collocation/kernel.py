@@ -10,9 +10,11 @@ import numpy as np
 
 from lobatto.models import opaque
 from lobatto.models.calls import Expansion
-from lobatto.models.expressions import pick
+from lobatto.models.expressions import column, pick
 
 _DENSE = 50  # entries in both a row and a column of a Jacobian
+_MOST_SEARCHED = 2000
+_STEPS = (ca.OP_LT, ca.OP_LE, ca.OP_EQ, ca.OP_NE, ca.OP_NOT, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL)
 
 
 class Kernel:
@@ -60,6 +62,15 @@ class Kernel:
         """Whether the Jacobian is the same wherever it is taken. (G, Y) may still have steps."""
         unknowns = {symbol.element_hash() for symbol in self._unknowns.nonzeros()}
         return not any(symbol.element_hash() in unknowns for symbol in ca.symvar(self._jacobian))
+
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether it is linear and has no steps, so that its linearisation is exact."""
+        if not self.is_linear or self.values.n_instructions() > _MOST_SEARCHED:
+            return False
+        unknowns = {symbol.element_hash() for symbol in self._unknowns.nonzeros()}
+        steps = [node for node in self.values.instructions_sx().nonzeros() if node.op() in _STEPS]
+        return not any(symbol.element_hash() in unknowns for symbol in ca.symvar(column(steps)))
 
     @cached_property
     def is_opaque(self) -> bool:

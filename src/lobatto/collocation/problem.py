@@ -104,6 +104,11 @@ class Problem:
             return False
         return all(part.kernel.is_linear for part in reversed(self.parts))
 
+    @cached_property
+    def is_affine(self) -> bool:
+        """Whether it is that, and nothing in it steps with the unknowns."""
+        return self.is_linear and all(part.kernel.is_affine for part in self.parts)
+
     def snapshot(self) -> Problem:
         """A copy that keeps the present numbers."""
         numbers = ("arguments", "low", "high", "squares", "prices", "bands")

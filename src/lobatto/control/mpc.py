@@ -340,10 +340,10 @@ class MPC:
             other = planner.cold_start
         reference = planner.linearise(situation, guess, last is None)
         solution = planner.solver.solve(guess, effort, lambda: other(situation))
-        point, first = solution.point, planner.first_moves
-        point[first] = np.minimum(
-            np.maximum(point[first], planner.problem.low[first]), planner.problem.high[first]
-        )
+        point = solution.point
+        if "form" not in solution.stats:  # the others keep to bounds only within their tolerance
+            first, problem = planner.first_moves, planner.problem
+            point[first] = np.clip(point[first], problem.low[first], problem.high[first])
         return Planned(planner, self._design, situation, point, solution.stats, reference)
 
     def _doubts(self, planned: Planned) -> list[str]:
@@ -375,7 +375,8 @@ class MPC:
 
     def _remember(self, situation: Situation, move: dict[str, float]) -> None:
         inputs = situation.inputs.copy()
-        inputs[self._planner.manipulated] = list(move.values())
+        for place, value in zip(self._planner.moved, move.values(), strict=True):
+            inputs[place] = value
         following = situation.now + float(self._design.horizon[1])
         self._last = situation
         self._known = Situation(

@@ -24,7 +24,7 @@ from lobatto.control.history import run_since
 from lobatto.control.planner import Planner
 from lobatto.models.expressions import column
 from lobatto.models.model import Model
-from lobatto.simulation.linearize import Tangent
+from lobatto.simulation.tangent import Tangent
 
 KINDS = ("bias", "disturbance")
 
@@ -90,7 +90,7 @@ class OffsetFree:
         if self.kind != "bias" or dae.nx == 0 or dae.index > 1:
             return []
         parameters = planner.parameters(planner.design, situation)[0]
-        tangent = Tangent(dae, planner.variables, ca.SX(0, 1))
+        tangent = Tangent(dae, planner.variables, ())
         inputs = planner.acting(planner.design, situation)
         jacobian = tangent(situation.now, situation.variables, inputs, parameters)[1][:, : dae.nx]
         if not np.isfinite(jacobian).all() or np.linalg.eigvals(jacobian).real.max() < -1e-12:

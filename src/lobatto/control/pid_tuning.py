@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg, optimize, sparse
+from scipy import linalg, sparse
 
 from lobatto._checks import number
 from lobatto._errors import ModelError
@@ -139,7 +139,9 @@ def _crossover(
         return float(lags[before] - np.angle(path(frequency) / path(low)))
 
     if lag(high) > _CROSSOVER_LAG:
-        high = optimize.brentq(lambda each: lag(each) - _CROSSOVER_LAG, low, high, xtol=1e-9 * low)
+        from scipy.optimize import brentq  # slow to import
+
+        high = brentq(lambda each: lag(each) - _CROSSOVER_LAG, low, high, xtol=1e-9 * low)
     return float(high), lag(high)
 
 

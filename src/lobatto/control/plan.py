@@ -14,13 +14,12 @@ from lobatto.collocation.shots import LinearStage
 from lobatto.control.design import Design, Situation
 from lobatto.control.planner import Planner, Reference
 from lobatto.data.hold import slopes_after
-from lobatto.models.expressions import column
 from lobatto.models.model import Model
 from lobatto.simulation.accuracy import discretisation_warning, worst_error
 from lobatto.simulation.elements import LARGEST_DENSE
 from lobatto.simulation.instants import Instants, trajectory
-from lobatto.simulation.linearize import Tangent
 from lobatto.simulation.refinement import element_errors
+from lobatto.simulation.tangent import Tangent
 
 _ERROR_THAT_MATTERS = 0.02
 
@@ -98,7 +97,7 @@ class Planned:
     ) -> np.ndarray:
         """(z, y) at each row, as the linearised model has them."""
         problem, dae = self.planner.problem, self.design.model._dae
-        tangent, found = Tangent(dae, self.planner.variables, column([dae.z, dae.y])), []
+        tangent, found = Tangent(dae, self.planner.variables, (*dae.algebraics, *dae.outputs)), []
         references = problem.arguments[
             problem.mesh.at_rows, cast(LinearStage, problem.stage).reference
         ]

@@ -71,6 +71,7 @@ class Planner:
         )
         self.moves = [Moves(task, settings) for settings in design.manipulated.values()]
         self.manipulated = _places(dae.inputs, design.manipulated)
+        self.moved: list[int] = self.manipulated.tolist()  # a few are quicker as a list
         decided = np.full((dae.nu, len(horizon)), -1)
         decided[self.manipulated] = [moves.at_rows for moves in self.moves]
         self.shifted = [
@@ -132,10 +133,9 @@ class Planner:
         if self.holds_time:
             arguments[:, TIME] = now + problem.mesh.end_times
             arguments[:, TIME_BEFORE] = np.nextafter(arguments[:, TIME], -np.inf)
-        for moves, value in zip(
-            self.moves, situation.inputs[self.manipulated].tolist(), strict=True
-        ):
-            moves.write(problem, now, value)
+        inputs = situation.inputs.tolist()
+        for moves, place in zip(self.moves, self.moved, strict=True):
+            moves.write(problem, now, inputs[place])
         bias = situation.bias.tolist()
         present = self.present(design, situation).tolist() if self._needs_present else bias
         for i, tracking in self.tracking:
@@ -143,9 +143,9 @@ class Planner:
 
     def linearise(self, situation: Situation, guess: np.ndarray, is_cold: bool) -> Reference | None:
         """For a linearised method: choose where, after ``write``, and put in the numbers."""
-        problem, stage, method = self.problem, self.problem.stage, self.design.method
-        if not isinstance(method, Linearized):
+        if not isinstance(method := self.design.method, Linearized):
             return None
+        problem, stage = self.problem, self.problem.stage
         reference = situation.variables[None], self.acting(self.design, situation)[None]
         if (
             method.along_horizon

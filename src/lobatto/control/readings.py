@@ -24,7 +24,8 @@ def read_state(
         try:  # the usual case, at no cost to speak of
             values = [state[name] + 0.0 for name in dae.states]
             if math.isfinite(math.fsum(values)):
-                return np.concatenate([values, known.variables[dae.nx :]]), state
+                guesses = known.variables[dae.nx :].tolist() if dae.nz else []
+                return np.array(values + guesses), state
         except (KeyError, TypeError, ValueError, OverflowError):
             pass
     given = _finite(model._expand(state, dae.signals, "state"), "state")

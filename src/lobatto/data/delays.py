@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from lobatto._checks import number
 from lobatto.data.hold import resample, rounding
 from lobatto.data.series import Series, merged_times
 from lobatto.models.dae import Dae
@@ -25,8 +26,8 @@ _SUDDEN = 1e-7  # of an interval: how long a ramped signal takes to jump
 def inputs_before(model: Model, initial: Any) -> dict[str, float]:
     """The inputs that a user's ``initial`` names: they had those values before the start."""
     dae = model._dae
-    given = model._numbers(initial, dae.signals, "initial")
-    return {name: value for name, value in given.items() if name in dae.inputs}
+    given, inputs = model._expand(initial, dae.signals, "initial"), set(dae.inputs)
+    return {name: number(given[name], f"initial: {name!r}") for name in given if name in inputs}
 
 
 def at_rest(dae: Dae, time: float, inputs: np.ndarray) -> Past:

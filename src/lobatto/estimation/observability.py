@@ -42,7 +42,8 @@ def blind_spots(settings: Settings, measured: Sequence[str], time: float) -> Not
     doubted = _closure(doubted, [each.T for each in rates])
     hidden = _unseen(doubted, seen, 1e-9)
     is_linear = all(np.array_equal(each, slopes[0]) for each in slopes)
-    if not len(hidden) and not is_linear and dae.nx <= _LARGEST_RUN:
+    is_direct = np.linalg.matrix_rank(_unit(slopes[0][dae.nx :] * sizes), 1e-6) == dae.nx
+    if not (len(hidden) or is_linear or is_direct) and dae.nx <= _LARGEST_RUN:
         rows = _along_a_run(settings, sensors, rates[0], time, random)
         if rows is not None and (norms := np.linalg.norm(rows, axis=0)).all():
             start = np.diag(norms)[settings.spread + settings.noise > 0]

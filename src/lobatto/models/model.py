@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lobatto._checks import Bounds, number, require_within
+from lobatto._checks import Bounds, is_finite, number, require_within
 from lobatto._errors import ModelError
 from lobatto._names import require_known, suggestion
 from lobatto.models import calls, habits
@@ -207,7 +207,8 @@ class Model:
                         f"{argument}: {name!r} has {len(names)} elements, "
                         f"but {len(value)} values are given."
                     )
-                expanded.update(zip(names, value, strict=True))
+                is_flat = isinstance(value, np.ndarray) and value.ndim == 1
+                expanded.update(zip(names, value.tolist() if is_flat else value, strict=True))
             else:
                 expanded.update(dict.fromkeys(names, value))
         return expanded
@@ -242,7 +243,7 @@ class Model:
 
     def _numbers(self, given: Any, allowed: Iterable[str], argument: str) -> dict[str, float]:
         return {
-            name: number(value, f"{argument}: {name!r}")
+            name: value if is_finite(value) else number(value, f"{argument}: {name!r}")
             for name, value in self._expand(given, allowed, argument).items()
         }
 

@@ -37,16 +37,15 @@ def vector(
     """The named signals, with the ``changed`` values in place of the model's."""
     signals = [model._signals[name] for name in names]
     changed = changed or {}
-    value = np.array([changed.get(s.name, s.value) for s in signals], dtype=float)
-    sizes = np.maximum(np.abs(value), [abs(s.value) for s in signals])
+    names = tuple(s.name for s in signals)
+    rows = [(s.value, s.low, s.high, s.nominal or 0.0) for s in signals]
+    own, low, high, nominal = np.array(rows, dtype=float).reshape(-1, 4).T.copy()
+    value = np.array(list(map(changed.get, names, own.tolist())), dtype=float)
+    sizes = np.maximum(abs(value), abs(own))
     # A signal that starts at zero is taken to be of size one, or less if all the others are.
     unknown = min(1.0, sizes.max(initial=0.0)) or 1.0
     return Vector(
-        tuple(s.name for s in signals),
-        value,
-        np.array([s.low for s in signals], dtype=float),
-        np.array([s.high for s in signals], dtype=float),
-        np.array([s.nominal or size or unknown for s, size in zip(signals, sizes, strict=True)]),
+        names, value, low, high, np.where(nominal, nominal, np.where(sizes, sizes, unknown))
     )
 
 
@@ -66,7 +65,7 @@ def variable_values(model: Model, given: Any, argument: str = "initial") -> Vect
     """
     dae = model._dae
     changed = model._numbers(given, dae.signals, argument)
-    if not changed.keys() >= set(dae.states):
+    if not changed.keys().isdisjoint(dae.outputs) and not changed.keys() >= set(dae.states):
         model._numbers(given, (*dae.variables, *dae.inputs), argument)
     _require_bounds(
         model, {n: v for n, v in changed.items() if n not in dae.inputs}, "The start of"
@@ -77,4 +76,5 @@ def variable_values(model: Model, given: Any, argument: str = "initial") -> Vect
 def _require_bounds(model: Model, values: Mapping[str, float], what: str) -> None:
     for name, value in values.items():
         signal = model._signals[name]
-        require_within(value, signal.low, signal.high, f"{what} {name!r}")
+        if not signal.low <= value <= signal.high:
+            require_within(value, signal.low, signal.high, f"{what} {name!r}")

@@ -58,7 +58,10 @@ class Blocks:
             self._broken = ~np.isfinite(values).all(axis=1)
         else:
             self._dense = None
-            matrices = (sparse.csc_matrix((each, (rows, columns)), (size, size)) for each in values)
+            order = np.lexsort((rows, columns))
+            starts = np.searchsorted(np.asarray(columns)[order], np.arange(size + 1))
+            pattern = np.asarray(rows, np.intc)[order], starts.astype(np.intc)
+            matrices = (sparse.csc_matrix((each[order], *pattern), (size, size)) for each in values)
             self._factors = [_factorised(matrix) for matrix in matrices]
 
     def solve(self, right: np.ndarray) -> np.ndarray:
@@ -79,7 +82,7 @@ class Blocks:
 
 def _factorised(matrix: sparse.csc_matrix) -> sparse.linalg.SuperLU | None:
     try:
-        return splu(matrix) if np.isfinite(matrix.data).all() else None
+        return splu(matrix, relax=1, panel_size=4) if np.isfinite(matrix.data).all() else None
     except RuntimeError:  # exactly singular
         return None
 

@@ -23,7 +23,7 @@ _MOST_ITERATIONS = 30
 _MOST_MENDED = 1e-3  # a relative miss of a constraint on the start that is put down to rounding
 
 
-class _System:
+class System:
     """The equations of an instant that some expressions need, as functions of (a, known)."""
 
     def __init__(self, dae: Dae, expressions: ca.SX) -> None:
@@ -31,20 +31,30 @@ class _System:
         self.instant = system = instant.instant(dae).needed_for(expressions)
         self.vector = column([system.unknowns, dae.t, dae.x, dae.u, system.slopes, dae.p])
         jacobian = ca.jacobian(system.equations, system.unknowns)
-        self.rows, self.columns = jacobian.sparsity().get_triplet()
+        self.rows, self.columns = (
+            np.array(e, dtype=int) for e in jacobian.sparsity().get_triplet()
+        )
         packed = ca.densify(column([ca.vec(jacobian.nz[:]), system.equations]))
         self.newton = ca.Function("newton", [self.vector], [packed])
         self.values = ca.Function("values", [self.vector], [ca.densify(expressions)])
+
+    @staticmethod
+    def of(dae: Dae, expressions: ca.SX) -> System:
+        """The system, built once for each model."""
+        key = ("instants", Watched(expressions).key())
+        return dae.cached(key, lambda: System(dae, expressions))
 
 
 class Instants:
     """Evaluates ``expressions``, by default (z, y, g), at any number of instants at once."""
 
-    def __init__(self, dae: Dae, variables: Vector, expressions: ca.SX | None = None) -> None:
+    def __init__(
+        self, dae: Dae, variables: Vector, expressions: ca.SX | System | None = None
+    ) -> None:
         self._dae, self._variables = dae, variables
-        chosen = column([dae.z, dae.y, dae.g]) if expressions is None else expressions
-        key = ("instants", Watched(chosen).key())
-        self.system = system = dae.cached(key, lambda: _System(dae, chosen))
+        if not isinstance(system := expressions, System):
+            system = System.of(dae, column([dae.z, dae.y, dae.g]) if system is None else system)
+        self.system: System = system
         self._newton, self._values = Batches(system.newton), Batches(system.values)
         self._is_value = system.instant.orders == 0
         which = system.instant.variables

@@ -15,27 +15,22 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import casadi as ca
 import numpy as np
-from scipy import sparse
 from scipy.linalg import expm
 
 from lobatto._checks import number, whole_number
 from lobatto._errors import ModelError, SolveError
 from lobatto._names import listing
 from lobatto._results import announced
-from lobatto.collocation.kernel import Batch
 from lobatto.data.delays import inputs_before
 from lobatto.models.black_box import with_equations
 from lobatto.models.dae import Dae
 from lobatto.models.delays import MOST_PADE
-from lobatto.models.expressions import column
 from lobatto.models.lags import without_delays
 from lobatto.models.model import Model, require_model
-from lobatto.models.values import Vector, parameter_values, variable_values, vector
-from lobatto.simulation.elements import Blocks
-from lobatto.simulation.instants import Instants
+from lobatto.models.values import parameter_values, variable_values, vector
 from lobatto.simulation.starts import open_starts, started
+from lobatto.simulation.tangent import Tangent
 from lobatto.solvers.diagnosis import NAN_REMEDY
 
 MOST_PAST_INPUTS = 5000
@@ -112,7 +107,7 @@ def linearize(
     u0, p = vector(model, dae.inputs, given).value, parameter_values(model, parameters).value
     time, held, dead = number(time, "time"), np.append(u0, u0[dae.sources]), dae.dead_times(p)
     variables = started(dae, open_starts(model, state), variables, time, held, p)
-    tangent = Tangent(dae, variables, dae.expressions(names))
+    tangent = Tangent(dae, variables, names)
     values, jacobian = tangent(time, variables.value, held, p)
     nx, nu = dae.nx, dae.nu
     if not (finite := np.isfinite(jacobian[:, : nx + nu]).all(axis=1) & np.isfinite(values)).all():
@@ -167,37 +162,3 @@ def _sampled(
         rows[:nx, older] += whole[:, j] - late
         rows[size:, older] += bottom[:, j]
     return rows[:size], rows[size:], kept
-
-
-class Tangent:
-    """(ẋ, expressions) at an instant, with their derivatives by (x, u, p)."""
-
-    def __init__(self, dae: Dae, variables: Vector, expressions: ca.SX) -> None:
-        self._instants = Instants(dae, variables, column([dae.dx, expressions]))
-        system = self._instants.system
-
-        def build() -> ca.Function:
-            rows = column([system.instant.equations, system.expressions])
-            by = column([system.instant.unknowns, dae.x, dae.u, dae.p])
-            return ca.Function("tangent", [system.vector], [ca.jacobian(rows, by)])
-
-        function = dae.cached(("tangent", system), build)
-        self._batch, self._shape = Batch(function, 1), function.size_out(0)
-        self._starts, self._rows = map(np.array, function.sparsity_out(0).get_ccs())
-
-    def __call__(
-        self, time: float, variables: np.ndarray, inputs: np.ndarray, parameters: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The values and the Jacobian. Of ``variables``, z is a guess."""
-        held = inputs[None]
-        values = self._instants(np.array([time]), variables[None], held, 0 * held, parameters)[0]
-        self._batch.inputs[0][:] = self._instants.vectors
-        self._batch.run()
-        whole = sparse.csc_matrix((self._batch.output[0], self._rows, self._starts), self._shape)
-        size = self._shape[0] - len(values)
-        by_unknowns, by_knowns = whole[:, :size], whole[:, size:].toarray()
-        if size == 0:
-            return values, by_knowns
-        own = by_unknowns[:size].tocoo()
-        moved = Blocks(size, own.row, own.col, own.data[None]).solve(by_knowns[None, :size])[0]
-        return values, by_knowns[size:] - by_unknowns[size:] @ moved

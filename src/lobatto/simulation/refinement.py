@@ -19,6 +19,7 @@ from lobatto.collocation.problem import Problem
 from lobatto.collocation.stage import RATE
 from lobatto.simulation.accuracy import spans
 from lobatto.simulation.elements import Elements, pieces_needed
+from lobatto.solvers.choice import Compiling
 from lobatto.solvers.outcome import Effort
 from lobatto.solvers.solve import Solver, SolverChoice
 
@@ -84,9 +85,10 @@ def reference(build: Build, solved: Solved) -> Solved | None:
     mesh, stage, effort = solved.problem.mesh, solved.problem.stage, Effort(tolerance=1e-4)
     pieces = -(-stage.nodes // REFINABLE.nodes)
     finer, parent = mesh.split(np.full(len(mesh), pieces))
+    name: SolverChoice = Compiling() if solved.stats["solver"] == "compiled" else "auto"
     try:
-        first = _resolved(build(REFINABLE, finer), solved, parent, "auto", effort)
-        return refined(build, first, "auto", [], effort)
+        first = _resolved(build(REFINABLE, finer), solved, parent, name, effort)
+        return refined(build, first, name, [], effort)
     except SolveError:
         return None
 

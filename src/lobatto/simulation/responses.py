@@ -32,8 +32,8 @@ from lobatto.models.model import Model, require_model
 from lobatto.models.values import Vector
 from lobatto.simulation.instants import Instants, trajectory
 from lobatto.simulation.integrator import Integrator, Run
-from lobatto.simulation.linearize import Tangent
 from lobatto.simulation.simulate import prepared_run
+from lobatto.simulation.tangent import Tangent
 
 MOST_ENTRIES = 50_000_000
 
@@ -97,7 +97,7 @@ def sensitivity(
         dae, run, rows, firsts, [dae.inputs.index(n) for n in moved], method
     )
     integrator = Integrator(dae, variables, "step", replace(method, elements=1))
-    responses = _Responses(integrator, variables, run, rows, pushes, dae.expressions(names))
+    responses = _Responses(integrator, variables, run, rows, pushes, names)
     found = responses.differences(method) if method.differences else responses.integrated(method)
     if not np.isfinite(found).all():
         when = float(asked[1 + np.argmin(np.isfinite(found).all(axis=(1, 2)))])
@@ -156,10 +156,11 @@ class _Responses:
         run: Run,
         rows: np.ndarray,
         pushes: np.ndarray,
-        signals: ca.SX,
+        names: tuple[str, ...],
     ) -> None:
         self._integrator, self._variables, self._dae = integrator, variables, integrator.dae
-        self._run, self._rows, self._pushes, self._signals = run, rows[1:], pushes, signals
+        self._run, self._rows, self._pushes, self._names = run, rows[1:], pushes, names
+        self._signals = self._dae.expressions(names)
         self._count = int(pushes.max(initial=-1)) + 1
         self.values = integrator.variables(run)
 
@@ -210,7 +211,7 @@ class _Responses:
         if slopes.is_constant() and slopes[:, size:].nnz() == 0:
             constant = ca.evalf(slopes[:, :size]).full()
             return lambda k: constant
-        tangent = Tangent(dae, self._variables, self._signals)
+        tangent = Tangent(dae, self._variables, self._names)
         return lambda k: tangent(
             run.times[k + 1], self.values[k + 1], run.inputs[k], run.parameters
         )[1][dae.nx :, :size]

@@ -10,7 +10,6 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import replace
 
 import numpy as np
 
@@ -46,7 +45,7 @@ class FastPath:
         if self._finest:  # an integrator's evaluator may write into the point
             point, effort = (
                 point.copy(),
-                replace(effort, tolerance=max(effort.tolerance, self._finest)),
+                effort._replace(tolerance=max(effort.tolerance, self._finest)),
             )
         with np.errstate(all="ignore"):
             run = _Run(self._problem, self.evaluator, point, effort)
@@ -113,6 +112,8 @@ class _Run:
         self._damping, self._weights = LEAST_DAMPING, self._first_weights()
         self._smallest = last = np.inf
         self._is_flat = False
+        # Elimination meets the equations by construction, if they are what was linearised.
+        self._is_exact = isinstance(form, Condensed) and self._problem.is_affine
         partial = 0
         while self._iterations < _MOST_ITERATIONS:
             if time.perf_counter() > self._effort.deadline:
@@ -217,7 +218,7 @@ class _Run:
         # A step far beyond the sizes of X may be along a ray on which the objective has no end.
         if self._iterations == 1 and size < _FAR**2 and problem.is_linear:
             trial = moved(problem, point, step.change)
-            if self._evaluator.run(trial) and self._is_feasible():
+            if self._is_exact or (self._evaluator.run(trial) and self._is_feasible()):
                 return trial
             self._evaluator.run(point)
         elif rate >= 0.5:

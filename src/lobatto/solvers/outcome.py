@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from lobatto._errors import Reason
 
 
-@dataclass(frozen=True)
-class Effort:
+class Effort(NamedTuple):
     """How far a solve is taken.
 
     Attributes:
@@ -26,7 +25,7 @@ class Effort:
     one_iteration: bool = False
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Outcome:
     """A solver's last iterate, which is a solution only if ``failure`` is None."""
 
@@ -43,7 +42,7 @@ class Backend(Protocol):
         """Solve from the guess ``point``, which is left as it is."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False, slots=True)
 class Solution:
     """A solved problem's X, and how it was found."""
 

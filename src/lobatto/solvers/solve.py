@@ -61,7 +61,7 @@ class Solver:
         """
         started, spent, given_up = time.perf_counter(), 0, ""
         if has_own_limit := started + self._time_limit < effort.deadline:
-            effort = replace(effort, deadline=started + self._time_limit)
+            effort = effort._replace(deadline=started + self._time_limit)
         attempts = [(name, guess) for name in self._order]
         while attempts:
             name, point = attempts.pop(0)

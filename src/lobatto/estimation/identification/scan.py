@@ -14,7 +14,8 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize, signal
+import scipy  # its sub-packages are slow to import, and load when they are first used
+from scipy import linalg
 
 from lobatto.estimation.colour import autocorrelation
 from lobatto.estimation.identification.record import PlantTest
@@ -78,7 +79,9 @@ class Scan:
 
     def _lagged(self, tau: float) -> np.ndarray:
         pole = math.exp(-self._step / tau)
-        return signal.lfilter([0, 1 - pole], [1, -pole], np.vstack([self._u, self._u[-1:]]), axis=0)
+        return scipy.signal.lfilter(
+            [0, 1 - pole], [1, -pole], np.vstack([self._u, self._u[-1:]]), axis=0
+        )
 
     def _coarse(self, at_rest: bool) -> tuple[float, np.ndarray]:
         low, high = self._step / 2, 3 * self._grid[-1]
@@ -101,7 +104,7 @@ class Scan:
         shifts, moved = np.zeros(width, dtype=int), z.copy()
 
         def by_shift(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-            return signal.correlate(a, b, method="fft")[count - 1 : count + most]
+            return scipy.signal.correlate(a, b, method="fft")[count - 1 : count + most]
 
         for j in [*range(width)] * (1 if width == 1 else 3):
             others = np.column_stack([*fixed, np.delete(moved, j, axis=1)]) * weights[:, None]
@@ -125,7 +128,7 @@ class Scan:
         # The search cannot leave a start that lies on a bound.
         start = np.clip([math.log(tau), *(delays / self._step)], low + 0.01, high - 0.01)
         size = self._y.std()
-        found = optimize.least_squares(
+        found = scipy.optimize.least_squares(
             lambda point: lag(point).residuals / size, start.clip(low, high), bounds=(low, high)
         )
         return lag(found.x)

@@ -1,0 +1,70 @@
+"""Rates and signals at an instant, with their slopes. The instant's unknowns a are eliminated:
+
+0 = P(a, k),   y = h(a, k)      ∂y/∂k = ∂h/∂k − ∂h/∂a·(∂P/∂a)⁻¹·∂P/∂k,      k = (x, u)
+"""
+
+from __future__ import annotations
+
+import casadi as ca
+import numpy as np
+from scipy import sparse
+
+from lobatto.collocation.kernel import Batch
+from lobatto.models.dae import Dae
+from lobatto.models.expressions import column
+from lobatto.models.values import Vector
+from lobatto.simulation.elements import LARGEST_DENSE, Blocks
+from lobatto.simulation.instants import Instants, System
+
+
+class _Slopes:
+    """The Jacobian of (P, ẋ, signals) by (a, x, u), and which of its entries are in each block."""
+
+    def __init__(self, dae: Dae, names: tuple[str, ...]) -> None:
+        self.system = system = System(dae, column([dae.dx, dae.expressions(names)]))
+        self.size = size = system.instant.unknowns.numel()
+        by = column([system.instant.unknowns, dae.x, dae.u])
+        jacobian = ca.jacobian(column([system.instant.equations, system.expressions]), by)
+        self.function, self.shape = (
+            ca.Function("tangent", [system.vector], [jacobian]),
+            jacobian.shape,
+        )
+        rows, columns = (np.array(each, dtype=int) for each in jacobian.sparsity().get_triplet())
+        blocks = (
+            (rows < size) & (columns < size),
+            (rows >= size) & (columns < size),
+            columns >= size,
+        )
+        self.own, self.used, self.known = ((b, rows[b], columns[b]) for b in blocks)
+
+
+class Tangent:
+    """ẋ and the named signals, with their derivatives by (x, u)."""
+
+    def __init__(self, dae: Dae, variables: Vector, names: tuple[str, ...]) -> None:
+        self._slopes = dae.cached(("tangent", names), lambda: _Slopes(dae, names))
+        self._instants = Instants(dae, variables, self._slopes.system)
+        self._batch = Batch(self._slopes.function, 1)
+
+    def __call__(
+        self, time: float, variables: np.ndarray, inputs: np.ndarray, parameters: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The values and the Jacobian. Of ``variables``, z is a guess."""
+        held, slopes, size = inputs[None], self._slopes, self._slopes.size
+        values = self._instants(np.array([time]), variables[None], held, 0 * held, parameters)[0]
+        self._batch.inputs[0][:] = self._instants.vectors
+        self._batch.run()
+        entries, (which, rows, columns) = self._batch.output[0], slopes.known
+        by_knowns = np.zeros((slopes.shape[0], slopes.shape[1] - size), order="F")
+        by_knowns[rows, columns - size] = entries[which]
+        if size == 0:
+            return values, by_knowns
+        which, rows, columns = slopes.own
+        moved = Blocks(size, rows, columns, entries[None, which]).solve(by_knowns[None, :size])[0]
+        which, rows, columns = slopes.used
+        if size > LARGEST_DENSE:
+            used = sparse.csr_matrix((entries[which], (rows - size, columns)), (len(values), size))
+            return values, by_knowns[size:] - used @ moved
+        # Entry by entry, so that a slope with no value spoils only the rows that have it.
+        np.subtract.at(by_knowns, rows, entries[which, None] * moved[columns])
+        return values, by_knowns[size:]
