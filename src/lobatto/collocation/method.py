@@ -103,7 +103,7 @@ def chosen_method(method: Any, hold: str, dae: Dae, task: str, *kinds: type) -> 
     """
     usable = " or ".join(f"lb.{kind.__name__}(...)" for kind in (Collocation, *kinds))
     if not isinstance(method, (Collocation, *kinds, type(None))):
-        raise ModelError(f"The method of {task} must be an {usable}, not {method!r:.60}.")
+        raise ModelError(f"For {task}, method must be an {usable}, not {method!r:.60}.")
     if dae.box is not None:
         if not isinstance(method, Shooting | None) or hold == "apm":
             raise ModelError(

@@ -143,7 +143,7 @@ class Planned:
                 planner.variables.nominal[: dae.nx],
             )
             effect = worst_error(
-                dae.states,
+                dae,
                 design.horizon,
                 ours,
                 accurate[:, : dae.nx],

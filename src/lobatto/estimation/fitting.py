@@ -165,7 +165,7 @@ def _effect_of_method(task: FitTask, solved: Solved) -> str | None:
         for each in (solved, accurate)
     ]
     times, nominal = solved.problem.mesh.times[task.rows], task.starts[0].nominal[: dae.nx]
-    return worst_error(dae.states, times, found, wanted, nominal, 2 * _ERROR_THAT_MATTERS)
+    return worst_error(dae, times, found, wanted, nominal, 2 * _ERROR_THAT_MATTERS)
 
 
 class _Guesses:

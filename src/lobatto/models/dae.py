@@ -163,6 +163,11 @@ class Dae:
         """The dead time of each delayed input, and then of each Padé form."""
         return column(each.residual[-1] for each in sorted(self.links, key=_is_pade))
 
+    @cached_property
+    def pade_prefixes(self) -> tuple[str, ...]:
+        """How the names of the states of Padé forms begin."""
+        return tuple(f"{each.name}[" for each in self.links if _is_pade(each))
+
     def dead_times(self, parameters: np.ndarray) -> np.ndarray:
         """Those of the delayed inputs; an error if any dead time is negative."""
         if not self.links:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from lobatto.collocation.method import Linearized, Method, Shooting
+from lobatto.models.dae import Dae
 
 
 def spans(values: np.ndarray, nominal: np.ndarray) -> np.ndarray:
@@ -18,15 +17,18 @@ def spans(values: np.ndarray, nominal: np.ndarray) -> np.ndarray:
 
 
 def worst_error(
-    names: Sequence[str],
+    dae: Dae,
     times: np.ndarray,
     values: np.ndarray,
     accurate: np.ndarray,
     nominal: np.ndarray,
     allowed: float,
 ) -> str | None:
-    """The largest error in words, if it is more than ``allowed`` of its signal's span."""
-    relative = abs(values - accurate) / spans(accurate, nominal)
+    """The largest error in words, if it is more than ``allowed`` of its state's span. Those of
+    a Padé form count only through the others."""
+    names = dae.states
+    is_counted = [not name.startswith(dae.pade_prefixes) for name in names]
+    relative = abs(values - accurate) / spans(accurate, nominal) * is_counted
     if not relative.max(initial=0.0) > allowed:
         return None
     row, which = divmod(int(np.argmax(relative)), relative.shape[1])

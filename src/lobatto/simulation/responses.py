@@ -77,7 +77,7 @@ def sensitivity(
     began, warnings, asked = clock.perf_counter(), list[str](), rising_times(time, least=2)
     model = driven_by_table(require_model(model, inputs), inputs)
     if not isinstance(method, Shooting | None):
-        raise ModelError(f"The method of sensitivity must be an lb.Shooting(...), not {method!r}.")
+        raise ModelError(f"For sensitivity, method must be an lb.Shooting(...), not {method!r}.")
     method = chosen_method(method or Shooting(), "step", model._dae, "sensitivity", Shooting)
     model, variables, run, rows = prepared_run(
         model, asked, inputs, initial, parameters, "step", True, warnings

@@ -172,9 +172,7 @@ class _Motion:
             accurate[rows, : dae.nx],
             self._variables.nominal[: dae.nx],
         )
-        if effect := worst_error(
-            dae.states, run.times[rows], ours, theirs, nominal, _ERROR_THAT_MATTERS
-        ):
+        if effect := worst_error(dae, run.times[rows], ours, theirs, nominal, _ERROR_THAT_MATTERS):
             warnings.append(discretisation_warning(method, hold, effect))
         return found
 

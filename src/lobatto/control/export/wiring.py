@@ -136,7 +136,7 @@ class Wiring:
                     trial, np.full(rows, age < 0), Series(times, 1.0 * (ages[::-1] == age))
                 )
                 known = inputs + source if age < 0 else self.past(source, (age + 0.5) * self.sample)
-                for place in np.flatnonzero(abs(trial.arguments) > 1e-12):
+                for place in np.flatnonzero(abs(trial.arguments) > 1e-12).tolist():
                     self._add("arguments", place, known, trial.arguments.flat[place])
 
     def _wire_moves(self) -> None:

@@ -131,5 +131,5 @@ def _effect_of_method(task: DynamicTask, solved: Solved) -> str | None:
     ]
     nominal = task.variables.nominal[: dae.nx]
     return worst_error(
-        dae.states, task.timeline.times, states[0], states[1], nominal, 2 * _ERROR_THAT_MATTERS
+        dae, task.timeline.times, states[0], states[1], nominal, 2 * _ERROR_THAT_MATTERS
     )

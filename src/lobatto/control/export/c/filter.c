@@ -76,8 +76,10 @@ static void transform(double *covariance, const double *matrix) {
     for (int i = 0; i < N; i++)
         for (int k = 0; k < N; k++) axpy(half + i * N, N, matrix[i * N + k], covariance + k * N);
     for (int i = 0; i < N; i++)
-        for (int j = 0; j <= i; j++)
-            covariance[i * N + j] = covariance[j * N + i] = dot(half + i * N, matrix + j * N, N);
+        for (int j = 0; j <= i; j++) {
+            covariance[i * N + j] = dot(half + i * N, matrix + j * N, N);
+            covariance[j * N + i] = covariance[i * N + j];
+        }
 }
 
 static void keep_within_bounds(double *variables, int first, int stop) {
