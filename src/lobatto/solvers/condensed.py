@@ -64,19 +64,21 @@ class Condensed:
             ends = np.concatenate([solution.x * objective.scale, _ONE])
             change = np.concatenate([ends[:nq], self._elimination.expand(ends).ravel()])
             crossed = (np.maximum(room[0] - change, change - room[1]) > SLACK * sizes)[nq:]
-            crossed[self._watched] = False
+            if len(self._watched):
+                crossed[self._watched] = False
             if not (has_crossed := bool(np.count_nonzero(crossed))) or nq == 0:
                 break
             added = np.flatnonzero(crossed)
             self._watched = np.concatenate([self._watched, added])
             self._pieces = np.concatenate([solution.rows, np.zeros(len(added), dtype=np.int8)])
-        self._pieces, self._held, self._signals = solution.rows, solution.bounds, jacobian @ ends
-        self._of_rows = solution.y * objective.unit / self._norms
+        self._pieces, self._held, self._signals = solution.rows, solution.bounds, jacobian.dot(ends)
+        self._last = solution, objective.unit
         return Step(change, self._signals, is_elastic or has_crossed or solution.is_rough)
 
     def multipliers(self) -> tuple[np.ndarray, np.ndarray]:
         """See ``Form``."""
-        of_bands, of_bounds = np.split(self._of_rows, [len(self._problem.bands.rows)])
+        of_rows = self._last[0].y * self._last[1] / self._norms
+        of_bands, of_bounds = np.split(of_rows, [len(self._problem.bands.rows)])
         slopes = self._problem.slopes(self._signals, of_bands)
         return self._elimination.adjoint(slopes, self._watched, of_bounds), of_bands
 
@@ -95,7 +97,7 @@ class Condensed:
     ) -> QpSolution | None:
         bands, nq, scale = self._problem.bands, self._problem.nq, objective.scale
         x_low, x_high = room[0][:nq] / scale, room[1][:nq] / scale
-        bounds = np.subtract(x_high <= SLACK, x_low >= -SLACK, dtype=np.int8)
+        bounds = (x_high <= SLACK).view(np.int8) - (x_low >= -SLACK).view(np.int8)
         has_rows = len(bands.rows) + len(self._watched) > 0
         if (
             nq
@@ -156,12 +158,12 @@ def _with_bounds_held(
     factor, x, failed = lapack.dposv(hessian.T, right, lower=True)
     if is_last:  # no further step will undo the least damping, so do it here
         x += lapack.dpotrs(factor, LEAST_DAMPING * x, lower=True)[0]
-    if failed or not np.maximum(low - x, x - high).max() <= 0:
+    if failed or np.count_nonzero((low <= x) & (x <= high)) < len(x):
         return None
     z = np.zeros(len(x))
     if len(held):
-        z -= (objective.gradient + objective.hessian.dot(x)) * abs(bounds)
-        if (z * bounds).min() < 0:
+        z[held] = pushes = -(objective.gradient + objective.hessian.dot(x))[held]
+        if np.count_nonzero(pushes * bounds[held] < 0):
             return None
     return QpSolution(x, _NONE, z, None, _NO_PIECES, bounds)
 

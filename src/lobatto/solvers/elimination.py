@@ -7,6 +7,7 @@ multipliers of the equations follow from the same recursion run backwards.
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg import blas
 
 from lobatto.collocation.problem import Problem
 from lobatto.solvers.evaluation import Evaluator, chunks
@@ -48,7 +49,7 @@ class Elimination:
         self._jacobian = np.zeros((problem.n_signals, nq + 2))
         self._of_stages = self._jacobian[: count * ny].reshape(count, ny, nq + 2)
         self._combined = self._jacobian[count * ny :]
-        self._combined[:, :nq] = problem.combinations.toarray()
+        self._combined[:, :nq] = self._sums = problem.combinations.toarray()
 
     def run(self, decisions: np.ndarray) -> np.ndarray:
         """The matrix that takes (Δq, 1) to the signals. It is overwritten by the next run."""
@@ -62,10 +63,11 @@ class Elimination:
                 after[:, -1] = self._probe
                 for onwards, z, after in rest:
                     onwards.dot(z, after)
-            if not abs(self._probed / self._sizes).max() <= self._most_growth:
+            grown = (self._probed / self._sizes).ravel()
+            if not abs(grown[blas.idamax(grown)]) <= self._most_growth:
                 raise UnstableError
         np.matmul(self._s, self._z[:-1], out=self._of_stages)
-        self._combined[:, nq] = self._combined[:, :nq] @ decisions
+        self._combined[:, nq] = self._sums.dot(decisions)
         return self._jacobian[:, :-1]
 
     def expand(self, ends: np.ndarray) -> np.ndarray:

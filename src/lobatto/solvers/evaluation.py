@@ -6,6 +6,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import blas
 
 from lobatto.collocation.kernel import Batch
 from lobatto.collocation.problem import Problem
@@ -22,10 +23,10 @@ class Evaluator:
         self._store = np.zeros(len(problem.low) + problem.arguments.size)
         self._point, constants = np.split(self._store, [len(problem.low)])
         self._arguments = constants.reshape(problem.arguments.shape)
-        self.rows = np.zeros((count, stage.nv + stage.ny))
-        self.residuals = self.rows[:, : stage.nv]
-        self._values = [
-            output[:, output.shape[1] - self.rows.shape[1] :] for output in self.derivatives
+        self._rows, self._has_rows = np.zeros((count, stage.nv + stage.ny)), True
+        self._calls = [
+            (part.gather, batch.inputs[0], batch.run, batch.output.ravel())
+            for part, batch in zip(problem.parts, self._batches, strict=True)
         ]
         self._signals: np.ndarray | None = None
 
@@ -33,15 +34,26 @@ class Evaluator:
         """Evaluate at ``point``; says whether everything, derivatives included, is finite."""
         self._point[:] = point
         self._arguments[:] = self.problem.arguments
-        self._signals, total = None, 0.0
-        for part, batch, values in zip(
-            self.problem.parts, self._batches, self._values, strict=True
-        ):
-            self._store.take(part.gather, out=batch.inputs[0], mode="clip")
-            batch.run()
-            self.rows[part.stages] = values
-            total += batch.output.sum()
+        self._signals, self._has_rows, total = None, False, 0.0
+        for gather, vectors, run, output in self._calls:
+            self._store.take(gather, None, vectors, "clip")
+            run()
+            total += blas.dasum(output) if len(output) else 0.0
         return math.isfinite(total)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """(G, Y) for each stage."""
+        if not self._has_rows:
+            for part, output in zip(self.problem.parts, self.derivatives, strict=True):
+                self._rows[part.stages] = output[:, output.shape[1] - self._rows.shape[1] :]
+            self._has_rows = True
+        return self._rows
+
+    @property
+    def residuals(self) -> np.ndarray:
+        """G."""
+        return self.rows[:, : self.problem.stage.nv]
 
     @property
     def signals(self) -> np.ndarray:
