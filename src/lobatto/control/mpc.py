@@ -7,10 +7,9 @@ import math
 import os
 import time as clock
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
-import casadi as ca
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,9 +17,9 @@ from lobatto._checks import number
 from lobatto._errors import DataError, ModelError, SolveError
 from lobatto._names import require_known
 from lobatto._results import announced
-from lobatto.collocation.method import Collocation, Linearized, Method, Shooting, chosen_method
+from lobatto.collocation.method import Method
 from lobatto.control import saved
-from lobatto.control.constraints import Constraint, Cost, Soft, checked_cost, listed_constraints
+from lobatto.control.constraints import Soft
 from lobatto.control.design import Design, Situation
 from lobatto.control.history import followed, recalled
 from lobatto.control.manipulated import MV
@@ -28,11 +27,11 @@ from lobatto.control.offset import KINDS, OffsetFree, with_drift
 from lobatto.control.plan import Plan, Planned
 from lobatto.control.planner import Planner
 from lobatto.control.readings import read_inputs, read_state
+from lobatto.control.request import changed, requested_design, require_purpose, unseen_moves
 from lobatto.control.targets import Target
-from lobatto.data.hold import Hold, checked_hold
-from lobatto.data.series import rising_times
+from lobatto.data.hold import Hold
 from lobatto.models.black_box import require_equations
-from lobatto.models.expressions import Expression, Relation, column
+from lobatto.models.expressions import Expression, Relation
 from lobatto.models.model import Model, require_model
 from lobatto.models.values import vector
 from lobatto.solvers.choice import with_compiler
@@ -95,7 +94,6 @@ class MPC:
         offset_tau: float | None = None,
     ) -> None:
         self._model = inner = require_model(model, manipulated).copy()
-        times, hold = _checked_horizon(horizon), checked_hold(hold)
         require_known(on_failure, ("raise", "last_plan"), "choice of on_failure")
         if offset_free is not None:
             require_known(offset_free, KINDS, "kind of offset_free")
@@ -107,32 +105,22 @@ class MPC:
             raise ModelError(
                 "realtime=True is one iteration of the fast path: leave solver='auto'."
             )
-        method = chosen_method(method, hold, inner._dae, "MPC", Shooting, Linearized)
-        path = listed_constraints(inner, constraints, "constraints", equalities=False)
-        ends = listed_constraints(inner, at_end, "at_end", equalities=True)
-        cost = Cost.of(inner._dae, checked_cost(inner, terminal))
-        self._design = Design(
-            inner,
-            times,
-            hold,
-            method or _usual_method(inner, [*path, *ends], cost),
-            with_compiler(checked_solver(solver), compile),
-            path,
-            ends,
-            cost,
-            {},
-            {},
-            {},
-        ).updated(manipulated, controlled, parameters)
-        _require_purpose(self._design)
+        solver = with_compiler(checked_solver(solver), compile)
+        fixed = requested_design(
+            inner, horizon, hold, method, solver, constraints, at_end, terminal
+        )
+        self._design = fixed.updated(manipulated, controlled, parameters)
+        require_purpose(self._design)
         self._realtime, self._on_failure = bool(realtime), on_failure
         self._time_limit = (
             math.inf if time_limit is None else number(time_limit, "time_limit", above=0)
         )
-        tau = times[-1] / 5 if offset_tau is None else number(offset_tau, "offset_tau", least=0)
+        tau = number(
+            fixed.horizon[-1] / 5 if offset_tau is None else offset_tau, "offset_tau", least=0
+        )
         # A box's predictions always get a bias, which is all that can be done for them.
         self._writes_state, offset_free = offset_free is None, None if inner._box else offset_free
-        self._offset = None if offset_free is None else OffsetFree(offset_free, float(tau))
+        self._offset = None if offset_free is None else OffsetFree(offset_free, tau)
         self._planner = Planner(self._design)
         if realtime and len(self._planner.problem.integer):
             raise ModelError("One iteration cannot keep an input whole: leave realtime=False.")
@@ -226,10 +214,10 @@ class MPC:
         design = self._design
         names = design.model._names(name, [*design.manipulated, *design.controlled], "tune")
         inputs = {
-            n: _changed(design.manipulated[n].mv, changes) for n in names if n in design.manipulated
+            n: changed(design.manipulated[n].mv, changes) for n in names if n in design.manipulated
         }
         targets = {
-            n: [_changed(aim.target, changes) for aim in design.controlled[n]]
+            n: [changed(aim.target, changes) for aim in design.controlled[n]]
             for n in names
             if n not in inputs
         }
@@ -311,13 +299,11 @@ class MPC:
             )
         variables, given = read_state(design, state, known, offset is None or offset.kind != "bias")
         dae = design.model._dae
-        changed = (
-            {} if given is state else {name: given[name] for name in dae.inputs if name in given}
-        )
+        told = {} if given is state else {name: given[name] for name in dae.inputs if name in given}
         if inputs is not None:
-            changed |= design.model._expand(inputs, dae.inputs, "inputs")
+            told |= design.model._expand(inputs, dae.inputs, "inputs")
         situation = Situation(
-            now, variables, *read_inputs(design, changed, known, now), known.drift, known.bias
+            now, variables, *read_inputs(design, told, known, now), known.drift, known.bias
         )
         if dae.links:
             situation = recalled(self._planner, design, self._last, situation, given)
@@ -350,7 +336,7 @@ class MPC:
         offset = (
             [] if self._offset is None else self._offset.doubts(self._planner, planned.situation)
         )
-        return [*planned.doubts(), *offset, *_too_late(self._design)]
+        return [*planned.doubts(), *offset, *unseen_moves(self._design)]
 
     def _from_last_plan(self, situation: Situation, error: SolveError) -> dict[str, float]:
         """What the last good plan has for now, within the present limits; or else the error."""
@@ -387,53 +373,3 @@ class MPC:
             situation.drift,
             situation.bias,
         )
-
-
-def _checked_horizon(horizon: ArrayLike) -> np.ndarray:
-    times = rising_times(horizon, "The horizon", least=2)
-    if times[0] != 0:
-        raise DataError(f"The horizon counts from now, so it starts at 0, not at {times[0]:g}.")
-    return times
-
-
-def _usual_method(model: Model, constraints: list[Constraint], terminal: Cost) -> Method:
-    """A model that was given in discrete time is to be followed exactly, while it is linear."""
-    if model._sample_time is None:
-        return Collocation()
-    dae = model._dae
-    rows = [dae.F, dae.g, dae.y, terminal.expressions, *(each.residual for each in constraints)]
-    is_linear = ca.is_linear(column(rows), column([dae.dx, dae.x, dae.z, dae.u]))
-    return (
-        Linearized() if is_linear and not (dae.costs.numel() or dae.holds_time) else Collocation()
-    )
-
-
-def _require_purpose(design: Design) -> None:
-    if not design.manipulated:
-        raise ModelError("A controller needs an input to move: manipulated={name: lb.MV(...)}.")
-    has_costs = design.terminal.rest.numel() or design.model._dae.costs.numel()
-    has_input_costs = any(each.has_cost or each.has_target for each in design.manipulated.values())
-    if not (design.aims or has_costs or has_input_costs or design.constraints or design.at_end):
-        raise ModelError(
-            "A controller needs something to aim for: controlled={name: lb.Setpoint(...)}."
-        )
-
-
-def _too_late(design: Design) -> list[str]:
-    dae, end = design.model._dae, design.horizon[-1]
-    return [
-        f"The dead time of {name!r}, {dead:g}, is no shorter than the horizon, so the controller "
-        "does not see what its moves do. Make the horizon longer."
-        for name, dead in zip((dae.inputs[i] for i in dae.sources), design.dead, strict=True)
-        if name in design.manipulated and dead >= end
-    ]
-
-
-def _changed(settings: Any, changes: Mapping[str, Any]) -> Any:
-    for name in changes:
-        require_known(
-            name,
-            [field.name for field in fields(settings)],
-            f"field of lb.{type(settings).__name__}",
-        )
-    return replace(settings, **changes)

@@ -13,11 +13,12 @@ from numpy.typing import ArrayLike
 from lobatto._checks import Bounds, is_finite, number, require_within
 from lobatto._errors import ModelError
 from lobatto._names import require_known, suggestion
-from lobatto.models import calls, habits
+from lobatto.models import habits
 from lobatto.models.dae import Dae
 from lobatto.models.declarations import Group, Signal, Statement, caller, declare, element_names
-from lobatto.models.expressions import Expression, Lag, Relation, Scope, as_expression, column
+from lobatto.models.expressions import Expression, Relation, Scope, as_expression, column
 from lobatto.models.lags import adopt_lags
+from lobatto.models.pickling import put_together, taken_apart
 
 if TYPE_CHECKING:
     from lobatto.models.black_box import BlackBox
@@ -358,49 +359,8 @@ class Model:
         return self.copy()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _unpickled, (self.__getstate__(), {name: getattr(self, name) for name in _TRAITS})
-
-    def __getstate__(self) -> tuple[str, dict[str, Signal], list[Any], list[Any], Any]:
-        # Symbols pickled one by one lose their identity; inside one function they keep it.
-        groups = list(self._groups.values())
-        parts = [g.sx for g in groups if g.kind == "output"]
-        parts += [statement.residual for statement in self._statements]
-        return (
-            self.name,
-            self._signals,
-            [(name, g.kind, g.names, g.is_array) for name, g in self._groups.items()],
-            [replace(statement, residual=None) for statement in self._statements],
-            calls.packed(ca.Function("model", [self._leaves(groups)], parts)),
-        )
-
-    def __setstate__(self, state: tuple[str, dict[str, Signal], list[Any], list[Any], Any]) -> None:
-        self.name, self._signals, declared, statements, serialized = state
-        self._scope, self._compiled = Scope(), None
-        groups = {name: self._symbols(*rest) for name, *rest in declared if rest[0] != "output"}
-        leaves = self._leaves(groups.values())
-        parts = iter(calls.unpacked(serialized).call([leaves]))
-        self._calls = tuple(getattr(serialized, "calls", ()))
-        self._groups = {
-            name: groups[name] if name in groups else Group(kind, names, is_array, next(parts))
-            for name, kind, names, is_array in declared
-        }
-        self._statements = [replace(each, residual=next(parts)) for each in statements]
-        self._scope.lags = [
-            Lag(str(each.name), each.residual[0], each.residual[1], self._groups[str(each.name)].sx)
-            for each in self._statements
-            if each.kind == "delay"
-        ]
-
-    def _leaves(self, groups: Iterable[Group]) -> ca.SX:
-        symbols = [part for g in groups if g.kind != "output" for part in (g.sx, g.rate)]
-        return column([self._scope.time, *(part for part in symbols if part is not None)])
-
-
-def _unpickled(state: Any, traits: dict[str, Any]) -> Model:
-    model = Model.__new__(Model)
-    model.__setstate__(state)
-    vars(model).update(traits)
-    return model
+        traits = {name: getattr(self, name) for name in _TRAITS}
+        return put_together, (type(self), taken_apart(self), traits)
 
 
 def require_model(model: Any, inputs: Any = None) -> Model:

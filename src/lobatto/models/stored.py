@@ -15,6 +15,7 @@ from lobatto._errors import ModelError
 from lobatto.models.declarations import Signal, Statement
 from lobatto.models.expressions import column
 from lobatto.models.model import Model
+from lobatto.models.pickling import Parts, put_together, taken_apart
 
 _UNARY = (
     "neg exp expm1 log log1p sqrt sq twice inv sin cos tan asin acos atan sinh cosh tanh asinh "
@@ -32,7 +33,7 @@ def stored_model(model: Model) -> dict[str, Any]:
             f"The model {model.name!r} is an FMU, whose equations cannot be saved. Keep the values "
             "that you need, and give them to the FMU again: lb.load(path).copy(values)."
         )
-    name, signals, groups, statements, serialized = model.__getstate__()
+    name, signals, groups, statements, serialized = taken_apart(model)
     function, names = ca.Function.deserialize(serialized), {code: n for n, code in _CODES.items()}
     steps: list[list[Any]] = []
     held: dict[int, int] = {}  # CasADi reuses its work places; each holds the step last put there
@@ -88,14 +89,5 @@ def restored_model(stored: dict[str, Any]) -> Model:
         Statement(None, kind, is_array, name, "saved model", 0)
         for kind, is_array, name in stored["statements"]
     ]
-    model = Model.__new__(Model)
-    model.__setstate__(
-        (
-            stored["name"],
-            signals,
-            groups,
-            statements,
-            ca.Function("model", [leaves], results).serialize(),
-        )
-    )
-    return model
+    function = ca.Function("model", [leaves], results).serialize()
+    return put_together(Model, Parts(stored["name"], signals, groups, statements, function))

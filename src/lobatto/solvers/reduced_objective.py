@@ -56,9 +56,8 @@ class ReducedObjective:
         if len(self._weights):
             self._keep(squares.weight[self._sums])
             both += self._constant
-            both[nq] += (jacobian[self._rows_of_sums, nq] - squares.target[self._sums]).dot(
-                self._pulls
-            )
+            misses = jacobian[self._rows_of_sums, nq] - squares.target[self._sums]
+            both[nq] += misses.dot(self._pulls)
         squared = sizes * sizes
         stiffness = both.diagonal()[:nq] * squared
         if len(prices.rows):
