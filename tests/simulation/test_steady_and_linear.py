@@ -117,3 +117,23 @@ def test_bad_input():
         lb.linearize(lag(), dt=0)
     with pytest.raises(lb.ModelError, match="Expected a Model"):
         lb.steady_state("cstr")
+
+
+@pytest.mark.parametrize(("seed", "links"), [(0, 0), (1, 60), (2, 150), (3, 400)])
+def test_a_large_dae_with_algebraic_chains_and_loops_is_eliminated_as_dense_algebra_does(
+    seed, links
+):
+    random, nx, nz = np.random.default_rng(seed), 30, 150
+
+    def scattered(rows, columns, count):
+        matrix = np.zeros((rows, columns))
+        matrix.flat[random.choice(matrix.size, count)] = random.uniform(-1, 1, count)
+        return matrix
+
+    own, driven = 4 * np.eye(nz) + scattered(nz, nz, links), scattered(nz, nx, 90)
+    used = scattered(nx, nz, 40) + np.tile(np.eye(nx), nz // nx)
+    model = lb.Model("network")
+    x, z = model.variable("x", np.ones(nx)), model.variable("z", np.zeros(nz))
+    model.equation([own @ z == driven @ x, lb.der(x) == used @ z - x])
+    expected = used @ np.linalg.solve(own, driven) - np.eye(nx)
+    np.testing.assert_allclose(lb.linearize(model).A, expected, atol=1e-12)

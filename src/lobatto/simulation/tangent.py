@@ -36,6 +36,42 @@ class _Slopes:
             columns >= size,
         )
         self.own, self.used, self.known = ((b, rows[b], columns[b]) for b in blocks)
+        if size > LARGEST_DENSE:
+            self.reach, self.colours = _reach(jacobian[:size, :size], jacobian[:size, size:])
+
+    def eliminated(self, entries: np.ndarray) -> np.ndarray:
+        """∂y/∂k from the Jacobian's entries, by sparse algebra."""
+        size, (which, rows, columns) = self.size, self.known
+        direct = np.zeros((self.shape[0] - size, self.shape[1] - size))
+        right, known, inner = (
+            np.zeros((size, self.colours.max(initial=0) + 1)),
+            entries[which],
+            rows < size,
+        )
+        direct[rows[~inner] - size, columns[~inner] - size] = known[~inner]
+        right[rows[inner], self.colours[columns[inner] - size]] = known[inner]
+        which, rows, columns = self.own
+        solved = Blocks(size, rows, columns, entries[None, which]).solve(right[None])[0]
+        rows, columns = self.reach
+        moved = sparse.csr_matrix(
+            (solved[rows, self.colours[columns]], self.reach), (size, direct.shape[1])
+        )
+        which, rows, columns = self.used
+        used = sparse.csr_matrix((entries[which], (rows - size, columns)), (len(direct), size))
+        return direct - (used @ moved).toarray()
+
+
+def _reach(own: ca.SX, known: ca.SX) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+    """The rows and columns at which ∂a/∂k can be other than zero, and a colour for each column.
+    Columns of one colour have no such row in common, so that one solve finds them all."""
+    a, b = ca.MX.sym("a", own.sparsity()), ca.MX.sym("b", known.sparsity())
+    k = ca.MX.sym("k", known.size2())
+    pattern = ca.Function("reach", [k, a, b], [ca.solve(a, b @ k, "csparse")]).jac_sparsity(0, 0)
+    rows, columns = (np.array(each, dtype=int) for each in pattern.get_triplet())
+    colours = np.zeros(known.size2(), dtype=int)
+    members, groups = pattern.uni_coloring().get_triplet()
+    colours[members] = groups
+    return (rows, columns), colours
 
 
 class Tangent:
@@ -55,6 +91,8 @@ class Tangent:
         self._batch.inputs[0][:] = self._instants.vectors
         self._batch.run()
         entries, (which, rows, columns) = self._batch.output[0], slopes.known
+        if size > LARGEST_DENSE:
+            return values, slopes.eliminated(entries)
         by_knowns = np.zeros((slopes.shape[0], slopes.shape[1] - size), order="F")
         by_knowns[rows, columns - size] = entries[which]
         if size == 0:
@@ -62,9 +100,6 @@ class Tangent:
         which, rows, columns = slopes.own
         moved = Blocks(size, rows, columns, entries[None, which]).solve(by_knowns[None, :size])[0]
         which, rows, columns = slopes.used
-        if size > LARGEST_DENSE:
-            used = sparse.csr_matrix((entries[which], (rows - size, columns)), (len(values), size))
-            return values, by_knowns[size:] - used @ moved
         # Entry by entry, so that a slope with no value spoils only the rows that have it.
         np.subtract.at(by_knowns, rows, entries[which, None] * moved[columns])
         return values, by_knowns[size:]
