@@ -120,3 +120,8 @@ def test_optimal_control(hold):
         assert best.objective == pytest.approx(0.5 * 7**2 / (5 * 0.5**2 + 0.25**2), rel=1e-6)
     with pytest.raises(lb.ModelError, match="pade order"):
         lb.optimize(model, times, manipulated="u", integral=1, free_time=True)
+
+
+def test_a_dead_time_in_the_wrong_unit_is_told_of_at_once():
+    with pytest.warns(lb.LobattoWarning, match="no shorter than the horizon"):
+        assert controller(delayed_lag(1e9)).step({"x": 0.0}) == pytest.approx({"u": 0}, abs=1e-6)

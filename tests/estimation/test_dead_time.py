@@ -112,3 +112,17 @@ def test_an_initial_equation_follows_what_is_fitted():
     fit = lb.fit(resting_lag(), truth.trajectory, "gain")
     assert fit.parameters["gain"] == pytest.approx(3, abs=1e-5)
     assert lb.simulate(fit.model, [0, 1]).trajectory["x"].iloc[0] == pytest.approx(3, abs=1e-5)
+
+
+def test_a_dead_time_is_found_in_a_log_of_unix_seconds():
+    data = record(2.6) | {"time": TIMES + 1.7e9}
+    found = lb.fit(delayed_lag(1.0), data, ["gain", "dead"]).parameters
+    assert found == pytest.approx({"gain": 2, "dead": 2.6}, abs=2e-4)
+
+
+def test_a_fit_does_not_stop_behind_a_corner_with_no_time_constant_left():
+    times, steps = TIMES[:31] * 2, np.repeat(np.random.default_rng(0).uniform(-1, 1, 7), 5)[:31]
+    data = {"time": times, "u": steps, "x": delayed_response(times, times, steps, 1.0, steps[0])}
+    model = delayed_lag(4.0).copy({"gain": 1.3, "tau": 6.0})
+    found = lb.fit(model, data, ["gain", "tau", "dead"], method=lb.Collocation(5, "radau"))
+    assert found.parameters == pytest.approx({"gain": 2, "tau": 4, "dead": 1}, abs=2e-4)

@@ -15,7 +15,9 @@ from lobatto.data.series import Series
 
 def arrivals(times: np.ndarray, dead: float, sample: float | None = None) -> np.ndarray:
     """When the rows arrive; with a ``sample`` time, also the moves that were made before them."""
-    earlier = np.arange(0.0) if sample is None else np.arange(1, dead / sample)
+    earlier = np.arange(0.0)
+    if sample is not None:  # the latest moves may arrive long after the last row
+        earlier = np.arange(max((dead - np.ptp(times)) // sample, 1), dead / sample)
     found = np.concatenate([times[0] + dead - (sample or 0.0) * earlier, times + dead])
     gaps = abs(
         found[:, None] - times[times.searchsorted(found)[:, None].clip(1, len(times) - 1) - [0, 1]]

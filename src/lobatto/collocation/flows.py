@@ -8,6 +8,7 @@ go in a straight line from u⁻ to u, and the time from t⁻ to t.
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -71,17 +72,32 @@ class _Flow:
         options = {"reltol": tolerance, "abstol": _SMALL * tolerance, "max_num_steps": 100_000}
         options |= _QUIET | {"fsens_err_con": True, "quad_err_con": True}
         options["second_order_correction"] = False  # it doubles the time, and changes no result
-        plugin = "idas" if self._left else "cvodes"
-        found = ca.integrator("element", plugin, self._system, 0.0, 1.0, options)(x0=x, z0=r, p=c)
-        return found["xf"], found["zf"], found["qf"]
+        if not self._left:
+            found = ca.integrator("element", "cvodes", self._system, 0.0, 1.0, options)(x0=x, p=c)
+            return found["xf"], r, found["qf"]
+        # IDAS mends only a start that is nearly right. It takes r to start at rest, which fails its
+        # error test on r wherever an input ramps; at index 1 the test on x is enough.
+        options["suppress_algebraic"] = True
+        newton, idas = self._newton(), ca.integrator("element", "idas", self._system, 0, 1, options)
+        found = idas(x0=x, z0=newton(r, 0.0, x, c), p=c)
+        return found["xf"], newton(found["zf"], 1.0, found["xf"], c), found["qf"]
+
+    def _newton(self) -> ca.Function:
+        """r from (a guess, τ, x, c), or NaN. CasADi's own tests are absolute, which suits neither
+        pascals nor traces, so it goes as far as it can and the end is judged here."""
+        options = {"abstol": 1e-300, "abstolStep": 1e-15, "max_iter": 50, "error_on_fail": False}
+        options["show_eval_warnings"] = False
+        residual = self._at.slice("g", range(4), [0])
+        given = residual.mx_in()
+        r = ca.rootfinder("algebraic", "newton", residual, options)(*given)
+        at = residual.sx_in()
+        errors = residual(*at)
+        allowed = ca.mtimes(ca.fabs(ca.jacobian(errors, at[0])), 1e-7 * ca.fabs(at[0]) + 1e-11)
+        is_root = ca.Function("is_root", at, [ca.logic_all(ca.fabs(errors) <= ca.fmax(allowed, 0))])
+        return ca.Function("newton", given, [r + ca.if_else(is_root(r, *given[1:]), 0, math.nan)])
 
     def _stepped(self, x: Any, r: Any, c: Any) -> tuple[Any, Any, Any]:
-        newton = None
-        if self._left:
-            options = {"abstol": 1e-12, "max_iter": 50, "show_eval_warnings": False}
-            newton = ca.rootfinder(
-                "algebraic", "newton", self._at.slice("g", range(4), [0]), options
-            )
+        newton = self._newton() if self._left else None
         end, integrals, rates = x, 0.0, 0.0
         for along, weight in _STAGES.get(self._method.integrator, _STAGES["rk4"]):
             state = x + along * rates

@@ -21,6 +21,7 @@ from lobatto.collocation.method import Method
 from lobatto.collocation.problem import Problem
 from lobatto.collocation.stage import LENGTH, RATE, TIME, TIME_BEFORE, Watched
 from lobatto.collocation.transcription import Transcription
+from lobatto.data.hold import rounding
 from lobatto.estimation.experiments import Experiment
 from lobatto.estimation.moving_delays import apart, moving_delays, shift_table, shifting_dae
 from lobatto.estimation.priors import Expectation
@@ -132,8 +133,10 @@ class FitTask:
 
     def delayed(self, parameters: np.ndarray) -> FitTask:
         """The task with its inputs delayed by the dead times of these parameters."""
-        dae = self.model._dae
-        dead = apart(dae, dae.dead_times(parameters), self.moving, self.interval)
+        # Times on a clock, such as Unix seconds, have few digits to spare.
+        dae, blur = self.model._dae, max(rounding(each.times) for each in self.experiments)
+        nudge = max(1e-6 * self.interval, 2 * blur)
+        dead = apart(dae, dae.dead_times(parameters), self.moving, nudge)
         return replace(
             self, experiments=[e.delayed(dae, dead, self.hold) for e in self.experiments]
         )

@@ -32,6 +32,7 @@ from lobatto.solvers.solve import Solver, SolverChoice
 
 _ERROR_THAT_MATTERS = 0.01
 _MOST_MESHES = 100
+_MOST_RESTARTS = 5
 
 
 def solve_fit(
@@ -50,8 +51,56 @@ def solve_fit(
     """
     if not len(task.moving):
         return task, _solved(task, method, solver, warnings, is_near)
-    names, (low, high), here = [each.name for each in task.unknowns], task.bounds, task.guess
-    reach = Reach(task.model._dae, names, task.starting_at(here).parameters.value, task.interval)
+    noted = None if warnings is None else list[str]()
+    found, solved = _settled(task, task.guess, method, solver, noted, is_near)
+    # As an arrival passes a row the objective has a corner, and a fit can end behind one with a
+    # time constant shrunk to nothing. So it starts anew where a neighbouring dead time is better.
+    for _ in range(0 if is_near else _MOST_RESTARTS):
+        if (start := _better_start(found, solved)) is None:
+            break
+        anew = None if warnings is None else list[str]()
+        try:
+            other = _settled(task, start, method, solver, anew, False)
+        except SolveError:
+            break
+        if objective_of(other[1]) >= objective_of(solved):
+            break
+        (found, solved), noted = other, anew
+    if warnings is not None and noted:
+        warnings += noted
+    return found, solved
+
+
+def _reach(task: FitTask) -> Reach:
+    names, parameters = [u.name for u in task.unknowns], task.starting_at(task.guess).parameters
+    return Reach(task.model._dae, names, parameters.value, task.interval)
+
+
+def _better_start(task: FitTask, solved: Solved) -> np.ndarray | None:
+    """The first guess with the dead times of a neighbour that beats the solution, if one does."""
+    (low, high), here, reach = task.bounds, solved.point[: len(task.unknowns)], _reach(task)
+    best, start = 0.99 * objective_of(solved), None
+    for there in reach.neighbours(here, low, high):
+        near = task.starting_at(there)
+        try:
+            objective = _Guesses(near.delayed(near.parameters.value), True).objective()
+        except (ModelError, SolveError):  # such as a dead time that would be negative
+            continue
+        if objective < best:
+            best, start = objective, np.where(reach.held, there, task.guess)
+    return start
+
+
+def _settled(
+    task: FitTask,
+    here: np.ndarray,
+    method: Method | None,
+    solver: SolverChoice,
+    warnings: list[str] | None,
+    is_near: bool,
+) -> tuple[FitTask, Solved]:
+    """Solve from ``here``, and mesh anew, until the dead times stay."""
+    (low, high), reach = task.bounds, _reach(task.starting_at(here))
     for _ in range(_MOST_MESHES):
         near = task.starting_at(here)
         limits = zip(near.unknowns, here - reach.radius, here + reach.radius, strict=True)
@@ -199,6 +248,13 @@ class _Guesses:
         else:
             solution = solver.solve(from_data, other_guess=simulated)
         return Solved(solver, solution.point, solution.stats)
+
+    def objective(self) -> float:
+        """That of the simulation; infinite if there is none."""
+        if (variables := self._simulation()) is None:
+            return np.inf
+        problem = self._task.build(Collocation(2), self._task.mesh())
+        return objective_of(Solved(Solver(problem, "auto"), self._point(problem, variables), {}))
 
     def _point(self, problem: Problem, variables: np.ndarray) -> np.ndarray:
         stage, mesh = problem.stage, problem.mesh

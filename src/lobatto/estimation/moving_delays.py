@@ -33,11 +33,11 @@ def moving_delays(dae: Dae, estimated: Sequence[str]) -> np.ndarray:
     return np.flatnonzero(held.getnnz(axis=1)[: len(dae.delayed)])
 
 
-def apart(dae: Dae, dead: np.ndarray, moving: np.ndarray, interval: float) -> np.ndarray:
+def apart(dae: Dae, dead: np.ndarray, moving: np.ndarray, nudge: float) -> np.ndarray:
     """θ₀: the dead times, nudged so that an arrival that moves has a row to itself."""
     texts = [str(dae.dead[j]) for j in moving.tolist()]
     dead = dead.copy()
-    dead[moving] += 1e-6 * interval * (1 + np.array([texts.index(each) for each in texts]))
+    dead[moving] += nudge * (1 + np.array([texts.index(each) for each in texts]))
     return dead
 
 
@@ -98,18 +98,24 @@ class Reach:
         with np.errstate(divide="ignore"):
             self._first = step / abs(slopes(parameters).full()).max(axis=0)
         self._first[held & ~np.isfinite(self._first)] = 1.0
-        self.radius, self._last, self._held = self._first.copy(), np.zeros(len(names)), held
+        self.radius, self._last, self.held = self._first.copy(), np.zeros(len(names)), held
 
     def is_settled(self, change: np.ndarray) -> bool:
         """Take note of a solve's change of the estimates."""
-        change = np.where(self._held, change, 0.0)
+        change = np.where(self.held, change, 0.0)
         turned, is_stopped = change * self._last < 0, abs(change) >= 0.999 * self.radius
         is_onward = is_stopped & ~turned & (self.radius >= self._first)
         self.radius = np.where(turned, np.minimum(self.radius, abs(self._last)) / 2, self.radius)
         self.radius, self._last = self.radius * np.where(is_onward, 2.0, 1.0), change
         return bool((abs(change) <= 1e-5 * self._first).all())
 
+    def neighbours(self, here: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The estimates with one dead time up to a row longer or shorter, in each row."""
+        steps = np.diag(np.where(self.held, self._first, 0.0))[self.held]
+        found = np.clip(here + np.vstack([-steps, steps]), low, high)
+        return found[(abs(found - here) > 0.01 * self._first).any(axis=1)]
+
     def shrink(self) -> bool:
         """After a solve that failed; False if a smaller reach would not help."""
         self.radius = self.radius / 4
-        return bool((self.radius > 0.01 * self._first)[self._held].any())
+        return bool((self.radius > 0.01 * self._first)[self.held].any())
