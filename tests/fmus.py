@@ -155,6 +155,8 @@ class {name}(Fmi2Slave):
 
     def do_step(self, time, step):
         u = self.u
+        if u > 1000:
+            raise ValueError("the fuse has blown")
         if {delay}:
             self.past = [*self.past, u][-round({delay} / step) - 1 :]
             u = self.past[0]

@@ -1,5 +1,7 @@
 """Co-simulation: the black box, and the tasks that run it."""
 
+import gc
+
 import fmus
 import numpy as np
 import pytest
@@ -127,3 +129,20 @@ def test_a_filter_finds_the_state():
         truth = float(fmus.heated(time, {0: 3}))
         estimate = ekf.step(time, {"y": truth}, {"u": 3})
     assert estimate.state["T"] == pytest.approx(truth, abs=1e-3)
+
+
+def test_an_exception_in_a_python_fmu_is_told_and_does_no_harm():
+    model = lb.load(fmus.python_heater())
+    run = model._box.start(0.0, np.ones(1), OWN, {})
+    run.advance(2.0)
+    saved = run.save()
+    for _ in range(20):  # freeing such an instance would corrupt the interpreter's memory
+        run.set(np.array([2000.0]), OWN)
+        with pytest.raises(lb.SolveError, match="the fuse has blown"):
+            run.advance(9.0)
+        with pytest.raises(lb.SolveError, match="cannot go on"):
+            run.read()
+        run.restore(saved)
+    gc.collect()
+    run.advance(9.0)
+    assert run.read() == pytest.approx(fmus.heated(9.0, {0: 1}))

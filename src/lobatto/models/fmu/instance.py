@@ -31,14 +31,20 @@ class _EventInfo(ctypes.Structure):
 
 
 class Instance:
-    """What the FMU refuses is a ``SolveError`` with its own words; ``start`` then mends it."""
+    """What the FMU refuses is a ``SolveError`` with its own words; ``start`` then mends it.
+
+    After a fatal error, which is in ``last_words``, the standard allows no call at all, not even
+    one that frees memory. PythonFMU, to which any exception is fatal, has freed its own by then.
+    """
 
     def __init__(self, library: Library, description: Description, kind: str, folder: Path) -> None:
         self.library, self.description, self.kind = library, description, kind
         self.is_2 = library.version == 2
         self.time = description.start_time
         self.handle: int | None = None
+        self.last_words = ""
         self._resources = folder / "resources"
+        self.is_python = (self._resources / "slavemodule.txt").is_file()
         self._is_used = self._is_running = self._is_lost = False
         self._ports: dict[tuple[Variable, ...], Port] = {}
         self._flags, self._reached = (ctypes.c_bool * 5)(), ctypes.c_double()
@@ -47,18 +53,26 @@ class Instance:
 
     def call(self, name: str, letters: str = "", *arguments: Any) -> None:
         """Call a function that takes the instance and then ``arguments``."""
+        self.require_alive()
         status = self.library.function(name, "p" + letters)(self.handle, *arguments)
         if status > _WARNING:
             raise self.failure(name, status)
 
     def failure(self, name: str, status: int) -> SolveError:
         """The error for a status that is worse than a warning."""
-        self._is_running, self._is_lost = False, self._is_lost or status == _FATAL
-        return SolveError(
+        message = (
             f"The FMU {self.library.path.name} failed in fmi{self.library.version}{name} at time "
-            f"{self.time:g}. {self._words()}",
-            time=self.time,
+            f"{self.time:g}. {self._words()}"
         )
+        self._is_running = False
+        if status == _FATAL:
+            self._is_lost, self.last_words = True, message
+        return SolveError(message, time=self.time)
+
+    def require_alive(self) -> None:
+        """Raise if it must not be called."""
+        if self.last_words:
+            raise SolveError(f"{self.last_words} That run cannot go on.", time=self.time)
 
     def port(self, variables: tuple[Variable, ...]) -> Port:
         """The way to these variables."""
@@ -145,7 +159,8 @@ class Instance:
         if self.handle is not None:
             self._terminate()
             handle, self.handle = self.handle, None
-            self.library.function("FreeInstance", "p", None)(handle)
+            if not self.last_words:
+                self.library.function("FreeInstance", "p", None)(handle)
 
     def _terminate(self) -> None:
         if self._is_running:
@@ -160,7 +175,8 @@ class Instance:
         self._texts = name, token, where = b"plant", self.description.token.encode(), place.encode()
         if self.is_2:
             function, letters = "Instantiate", "tittpii"
-            arguments = [name, is_stepped, token, where, library.callbacks, 0, 0]
+            # PythonFMU tells of an exception only with its log on, which would slow others down.
+            arguments = [name, is_stepped, token, where, library.callbacks, 0, self.is_python]
         elif is_stepped:
             function, letters = "InstantiateCoSimulation", "tttbbbbpnppp"
             arguments = [*self._texts, 0, 0, 0, 0, None, 0, None, library.callbacks, None]
@@ -168,7 +184,7 @@ class Instance:
             function, letters = "InstantiateModelExchange", "tttbbpp"
             arguments = [*self._texts, 0, 0, None, library.callbacks]
         self.handle = library.function(function, letters, ctypes.c_void_p)(*arguments)
-        self._is_lost = self.handle is None
+        self._is_lost, self.last_words = self.handle is None, ""
         mend_python_module(self._resources)
         if self.handle is None:
             raise ModelError(
@@ -184,7 +200,7 @@ class Instance:
         )
 
     def _words(self) -> str:
-        said = " ".join(dict.fromkeys(self.library.messages))
+        said = " ".join(dict.fromkeys(self.library.messages)).replace("\n", " ")
         self.library.messages.clear()
         return f"It says: {said}" if said else "It gives no reason."
 
@@ -214,6 +230,7 @@ class Port:
     def get(self) -> np.ndarray:
         """Their values."""
         instance, values = self._instance, np.empty(self._size)
+        instance.require_alive()
         self._getters = self._getters or self._functions("Get")
         for i, (name, places, buffer, arguments) in enumerate(self._parts):
             if (status := self._getters[i](instance.handle, *arguments)) > _WARNING:
@@ -224,6 +241,7 @@ class Port:
     def set(self, values: np.ndarray) -> None:
         """Give them values."""
         instance = self._instance
+        instance.require_alive()
         self._setters = self._setters or self._functions("Set")
         if self._whole:
             self._require_whole(values)

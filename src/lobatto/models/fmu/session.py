@@ -103,6 +103,8 @@ class Run:
 
     def restore(self, saved: Any) -> None:
         """Go back to what this run saved."""
+        if self._instance.last_words and self._instance.is_python:
+            self.begin(*saved.rest)  # what PythonFMU saves is a dict, which suits any instance
         self._instance.call(_state_function("Set", self._instance), "p", saved.pointer)
         self._instance.time, self._inputs, self._parameters = saved.rest
 
@@ -161,7 +163,7 @@ class _Saved:
 
 
 def _free(instance: Instance, handle: int | None, pointer: ctypes.c_void_p) -> None:
-    if instance.handle == handle:
+    if instance.handle == handle and not instance.last_words:
         free = instance.library.function(_state_function("Free", instance), "pp")
         free(handle, ctypes.byref(pointer))
 
