@@ -100,6 +100,8 @@ EXTERNAL = 'function f input Real a; output Real b; external "C" b = f(a); end f
         (EXTERNAL.replace(" b = f(a)", ""), "der(x) = f(x);", "2: the external function 'f' is"),
         ("input Real u;", "x = der(u);", r"3: der\(\) of the input 'u'"),
         ("", "der(x) = delay(time, x, 3);", "3: A dead time is a number or"),
+        ("", "der(x) = -x; x(start = 2);", "3: 'x' is called, but is not a function"),
+        ("parameter Real k = 1;", "der(x) = k(1 - x);", "3: 'k' is called, but is not a"),
         ("", "der(x) = 1 x = 2;", "3: unexpected `x`"),
         ("parameter Real gain = 1;", "der(x) = gian;", "3: 'gian' is not declared. Did you mean"),
         ("Real y[2];", "der(x) = 1; der(y) = {1, 2, 3};", "3: array dimension mismatch"),

@@ -16,7 +16,7 @@ from lobatto._names import suggestion
 from lobatto._worker import Worker, WorkerLostError
 from lobatto.models.modelica import compiler, standard
 from lobatto.models.modelica.classes import Class, used_by
-from lobatto.models.modelica.source import UNCOUNTED, UNKNOWN, Repairs, Source
+from lobatto.models.modelica.source import NO_FUNCTION, UNCOUNTED, UNKNOWN, Repairs, Source
 from lobatto.models.modelica.tokens import Place, Token, text_at
 
 MOST_SECONDS = 30
@@ -35,6 +35,7 @@ _PLAINER = {
     "^(canonical DAE construction rejected|unresolved Flat)": r"the front end cannot take this: \1",
     "^unsupported Flat semantic owner `(.*?)`": r"this form of \1 is not supported",
     " in canonical DAE": "",
+    "^missing exact function-selection identity for `(.*?)`.*": rf"'\1' {NO_FUNCTION}",
     "^missing source scope.*": "an empty place in a list of outputs is not supported",
 }
 _PREAMBLE = re.compile(r"^.*?(could not be compiled|failed in \w+): (parse error: )?")

@@ -29,6 +29,10 @@ DER, DELAYED, DEAD_TIME, ALWAYS = 7001, 7002, 7003, 7004
 SPARE = "lobatto_spare_"
 UNKNOWN = "lobatto_unknown_"
 UNCOUNTED = "Lobatto_uncounted"
+NO_FUNCTION = (
+    "is called, but is not a function. Write a product with '*', and an initial value in the "
+    "declaration, as x(start = 1), or as an initial equation, x = 1."
+)
 _AROUND_COMPARISON = re.compile(r"if|elseif|then|else|and|or|not|while|loop|for|:?=|[,;()\[\]{}]")
 _AFTER_SECTION = ("equation", "algorithm", "initial", "protected", "public", "end")
 
@@ -132,6 +136,7 @@ class Source:
     def _adapted(self, tokens: list[Token], owner: Class) -> Iterator[Token]:
         """The tokens, each with any text that goes before it, after it or in its place."""
         tokens = self._references(tokens, owner)
+        self._require_functions(tokens)
         edits = _Edits(tokens)
         for i, token in enumerate(tokens):
             word, is_call = token.text, text_at(tokens, i + 1) == "("
@@ -158,6 +163,23 @@ class Source:
             elif word == "if" and token.place in self._repairs.open_branches:
                 edits.open_branch(i)
         return edits.applied()
+
+    def _require_functions(self, tokens: list[Token]) -> None:
+        """The front end would drop a statement such as ``x(start = 1);``, if x is a variable."""
+        values = {
+            token.text
+            for i, token in enumerate(tokens)
+            if token.kind == "name" and text_at(tokens, i + 1) != "("
+            if text_at(tokens, i - 1) != "import"
+        }
+        for i, token in enumerate(tokens):
+            if (
+                token.text in values
+                and text_at(tokens, i - 1) in (";", "equation", "algorithm", "loop")
+                and text_at(tokens, i + 1) == "("
+                and all(each.name != token.text for each in self._chosen)
+            ):
+                raise token.place.error(f"{token.text!r} {NO_FUNCTION}")
 
     def _string(self, tokens: list[Token], i: int) -> str:
         """A unit becomes a code word, since any text may stand for one. Others are simplified."""
