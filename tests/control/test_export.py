@@ -27,9 +27,9 @@ LEVELS = {"h1": 12.4916, "h2": 12.6595, "h3": 2.3743, "h4": 2.3530}
 
 
 @contextmanager
-def running(folder):
+def running(folder, flags=STRICT):
     """The example program, under the sanitizers, as a function from a line to (status, moves)."""
-    subprocess.run(["make", "-s", "-C", folder, "CC=gcc", f"CFLAGS={STRICT}"], check=True)
+    subprocess.run(["make", "-s", "-C", folder, "CC=gcc", f"CFLAGS={flags}"], check=True)
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen([folder / "example"], **pipes) as program:
 
@@ -122,6 +122,19 @@ def test_with_a_filter_and_a_dead_time(method, tmp_path):
         assert step(np.nan) == (1, pytest.approx([move], abs=1e-5))
 
 
+def test_an_estimated_input_acts_through_its_dead_time(tmp_path):
+    model = lb.Model()
+    u, d, x = model.input("u"), model.input("d"), model.variable("x")
+    model.equation(3 * lb.der(x) == lb.delay(u, 1.3) + lb.delay(d, 2.4) - x)
+    mpc = lb.MPC(model, range(8), {"u": lb.MV(move_cost=lb.Squared(0.3))}, {"x": lb.Setpoint(1)})
+    ekf = lb.EKF(model, {"x": 0.05}, estimate="d", initial={"d": 0.2}, process_noise={"d": 0.1})
+    mpc.export(tmp_path / "c", estimator=ekf)
+    loop = lb.closed_loop(model, mpc, range(15), estimator=ekf, inputs={"d": 0.5}, unmeasured=["d"])
+    with running(tmp_path / "c", "-O0") as step:
+        for reading, move in zip(loop.measurements["x"][:-1], loop.trajectory["u"], strict=False):
+            assert step(reading) == (0, pytest.approx([move], abs=1e-5))
+
+
 def test_it_holds_its_last_move_and_says_why(tmp_path):
     model = lag()
     moves, aims = {"u": lb.MV(bounds=(0, 1), max_move=0.2)}, {"x": lb.Band(0.9, 1.1)}
@@ -208,6 +221,9 @@ for k in range(40):
     if order == "twice":
         mpc.setReal(ours["T"], [99.0]), mpc.getReal(ours["u"])
     mpc.setReal(ours["T"] + ours["T_setpoint"], [*plant.getReal(its["T"]), 25 + 3 * (k >= 20)])
+    if order == "restored":
+        saved = mpc.getFMUstate()
+        mpc.doStep(2.0 * k, 6.0), mpc.setFMUstate(saved), mpc.freeFMUstate(saved)
     early = mpc.getReal(ours["u"]) if order != "after" else None
     mpc.doStep(2.0 * k, 0.5), mpc.doStep(2.0 * k + 0.5, 1.5)
     move = early or mpc.getReal(ours["u"])
@@ -228,7 +244,7 @@ def test_the_fmu_controls_a_plant_fmu_without_lobatto(tmp_path):
     changes = {0: {"T": lb.Setpoint(25)}, 40: {"T": lb.Setpoint(28)}}
     loop = lb.closed_loop(model, mpc, 2.0 * np.arange(41), changes=changes).trajectory
     assert loop["T"].iloc[-1] == pytest.approx(28, abs=0.01)
-    for order in ("before", "after", "twice"):
+    for order in ("before", "after", "twice", "restored"):
         printed = subprocess.check_output([sys.executable, "-c", MASTER, path, plant, order])
         assert list(map(float, printed.split())) == pytest.approx(loop["u"][:-1], abs=1e-4)
 

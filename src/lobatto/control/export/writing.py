@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import zipfile
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -42,6 +43,7 @@ def export(mpc: MPC, path: str | os.PathLike[str], estimator: Any, inputs: Any, 
         prefix = f"mpc_{prefix}".rstrip("_")
     library = Library(prefix, Wiring(design, situation), estimator, mpc._realtime)
     if is_fmu:
+        _require_replaceable(target)
         files = {target: fmu_bytes(library)}
     else:
         files = {target / file: text.encode() for file, text in library.files().items()}
@@ -50,6 +52,19 @@ def export(mpc: MPC, path: str | os.PathLike[str], estimator: Any, inputs: Any, 
     for file, content in files.items():
         with atomic_write(file) as stream:
             stream.write(content)
+
+
+def _require_replaceable(fmu: Path) -> None:
+    """A plant's FMU often has the name of its study, and may be the only copy."""
+    try:
+        with zipfile.ZipFile(fmu) as archive, archive.open("modelDescription.xml") as stream:
+            is_ours = b'generationTool="Lobatto ' in stream.read(10_000)
+    except (OSError, KeyError, zipfile.BadZipFile):
+        return
+    if not is_ours:
+        raise DataError(
+            f"{fmu} is not from an earlier export, so it is left as it is. Choose another name."
+        )
 
 
 def _prepare(folder: Path, files: list[Path]) -> None:

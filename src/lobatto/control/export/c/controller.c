@@ -32,6 +32,14 @@ void ${name}_reset(void *memory, ${name}_signals *signals) {
     reset_filter(&m->filter, signals->estimate);
 }
 
+/* The present inputs are the next step's past, and the first step's too. */
+static void keep_inputs(Memory *m) {
+    const double *now = m->known + AT_INPUTS;
+    for (int age = 0; age < N_PAST && !m->has_stepped; age++)
+        copy(m->known + AT_PAST + age * N_INPUTS, now, N_INPUTS);
+    copy(m->last_inputs, now, N_INPUTS);
+}
+
 /* Takes in the inputs, of which one that is not a number stays as it was, and ages the past. */
 static int read_inputs(Memory *m, const ${name}_signals *signals) {
     double *now = m->known + AT_INPUTS, *past = m->known + AT_PAST;
@@ -40,9 +48,7 @@ static int read_inputs(Memory *m, const ${name}_signals *signals) {
     memmove(past + N_INPUTS, past, (size_t)(N_PAST - 1) * N_INPUTS * sizeof *past);
     copy(past, m->last_inputs, N_INPUTS);
     for (int i = 0; i < ${NAME}_N_MOVE; i++) past[move_input[i]] = now[move_input[i]];
-    for (int age = 0; age < N_PAST && !m->has_stepped; age++)
-        copy(past + age * N_INPUTS, now, N_INPUTS);
-    copy(m->last_inputs, now, N_INPUTS);
+    keep_inputs(m);
     return all_finite(signals->input, N_INPUTS);
 }
 
@@ -158,6 +164,7 @@ ${name}_status ${name}_step(void *memory, ${name}_signals *signals) {
     is_good &= read_settings(m, signals) & all_finite(signals->measured, ${NAME}_N_MEASURED);
     signals->iterations = 0;
     if (!find_state(&m->filter, signals, m->known, m->has_stepped)) status = ${NAME}_FILTER_FAILED;
+    keep_inputs(m); /* again, since an input that the filter estimates has only now its value */
     if (!is_good) status = ${NAME}_BAD_SIGNAL;
     if (status == ${NAME}_SOLVED) {
         copy(m->variables, m->known, LB_NX);

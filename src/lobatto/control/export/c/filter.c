@@ -139,13 +139,13 @@ static int correct(Filter *f, const double *known, double time, const double *re
 /* A step that fails leaves the filter as it was. */
 static int find_state(Filter *f, ${name}_signals *signals, double *known, int has_stepped) {
     Filter next = *f;
-    if (has_stepped && !predict(&next, known, signals->time)) return 0;
-    if (!correct(&next, known, signals->time, signals->measured)) return 0;
-    *f = next;
+    const int is_found = (!has_stepped || predict(&next, known, signals->time)) &&
+                         correct(&next, known, signals->time, signals->measured);
+    if (is_found) *f = next;
     copy(signals->estimate, f->variables, N);
     for (int i = 0; i < N; i++)
         if (filter_place[i] >= 0) known[filter_place[i]] = f->variables[i];
-    return 1;
+    return is_found;
 }
 
 #undef N

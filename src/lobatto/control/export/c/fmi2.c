@@ -21,12 +21,12 @@ ${offsets}
 typedef struct {
     ${name}_signals signals;
     double now, start, samples;
-    int status;
+    int status, has_news; /* whether inputs were set that no sample has seen */
 } State;
 
 typedef struct {
     State *state, *before; /* `before` is the state before a sample that may yet be done again */
-    int is_provisional, has_news;
+    int is_provisional;
     fmi2CallbackLogger logger;
     fmi2ComponentEnvironment environment;
     char name[128];
@@ -57,17 +57,17 @@ static void sample(State *state) {
 }
 
 static void bring_up_to_date(Instance *it) {
-    if (it->has_news && is_due(it->state, it->state->now + 1e-6 * ${NAME}_SAMPLE_TIME)) {
+    if (it->state->has_news && is_due(it->state, it->state->now + 1e-6 * ${NAME}_SAMPLE_TIME)) {
         memcpy(it->before, it->state, state_size());
         sample(it->state);
         it->is_provisional = 1;
     }
-    it->has_news = 0;
+    it->state->has_news = 0;
 }
 
 static void take_back(Instance *it) {
     if (it->is_provisional) memcpy(it->state, it->before, state_size());
-    it->is_provisional = 0, it->has_news = 1;
+    it->is_provisional = 0, it->state->has_news = 1;
 }
 
 const char *fmi2GetTypesPlatform(void) { return fmi2TypesPlatform; }
@@ -77,7 +77,7 @@ fmi2Status fmi2Reset(fmi2Component c) {
     Instance *it = (Instance *)c;
     memset(it->state, 0, sizeof(State));
     ${name}_reset(it->state + 1, &it->state->signals);
-    it->is_provisional = it->has_news = 0;
+    it->is_provisional = 0;
     return fmi2OK;
 }
 
@@ -151,7 +151,7 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real from, fmi2Real length, fmi2Boole
     if (!isfinite(from + length) || length < 0 || length > 1e6 * ${NAME}_SAMPLE_TIME ||
         fabs(from - it->state->now) > ${NAME}_SAMPLE_TIME)
         return told(c, fmi2Error, "A step must go forwards from where the last one ended.");
-    it->is_provisional = it->has_news = 0, it->state->now = from + length;
+    it->is_provisional = it->state->has_news = 0, it->state->now = from + length;
     while (is_due(it->state, it->state->now - 1e-6 * fmin(length, ${NAME}_SAMPLE_TIME))) {
         sample(it->state);
         has_held |= it->state->status;
@@ -169,7 +169,7 @@ fmi2Status fmi2GetFMUstate(fmi2Component c, fmi2FMUstate *saved) {
 fmi2Status fmi2SetFMUstate(fmi2Component c, fmi2FMUstate saved) {
     Instance *it = (Instance *)c;
     memcpy(it->state, saved, state_size());
-    it->is_provisional = it->has_news = 0;
+    it->is_provisional = 0;
     return fmi2OK;
 }
 
