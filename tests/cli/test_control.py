@@ -177,3 +177,11 @@ def test_any_value_gives_a_plan_or_a_clear_error(tmp_path_factory, data):
         assert error.item
     except lb.LobattoError as error:
         assert "study.toml" in str(error)
+
+
+def test_what_a_studys_model_prints_stays_out_of_the_answer(lobatto, lag, tmp_path):
+    (tmp_path / "lag.toml").write_text(
+        'version = 1\nmodel = "lag.py"\ncontroller.horizon = [0, 1]\n'
+        "manipulated.u.bounds = [0, 1]\ncontrolled.x.setpoint = 9\n"
+    )
+    assert lobatto("control lag.toml --json").json["move"] == {"u": pytest.approx(1)}

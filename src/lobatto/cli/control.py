@@ -28,7 +28,8 @@ def control(
     from lobatto.control.plan import Plan
     from lobatto.control.study.run import run_study
 
-    result = run_study(study)
+    with flags.prints_aside():
+        result = run_study(study)
     shown = output.trajectory(result)
     output.write(result)
     if output.json:

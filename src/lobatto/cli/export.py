@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 from lobatto._errors import ModelError
+from lobatto.cli.flags import prints_aside
 from lobatto.cli.terminal import complain, say
 
 
@@ -32,7 +33,10 @@ def export(
 
     if fmu is not None and fmu.suffix.lower() != ".fmu":
         raise ModelError(f"--fmu takes a file that ends in .fmu, not {fmu}.")
-    found = read_study(study)
+    if library is not None and library.suffix.lower() == ".fmu":
+        raise ModelError(f"--library takes a folder. Write --fmu {library} for an FMU.")
+    with prints_aside():
+        found = read_study(study)
     paths = [each for each in (library, fmu) if each is not None]
     if not paths:
         paths = [Path(f"{study.stem}_c"), Path(f"{study.stem}.fmu")]

@@ -7,7 +7,7 @@ of such a type gets all of its flags, and is passed the filled dataclass.
 from __future__ import annotations
 
 import sys
-from contextlib import redirect_stdout
+from contextlib import AbstractContextManager, redirect_stdout
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -52,8 +52,13 @@ def load_model(source: str) -> Model:
     """The model of that name or file. What a .py file prints is kept out of the answer."""
     from lobatto.models.loading import load_named
 
-    with redirect_stdout(sys.stderr):
+    with prints_aside():
         return load_named(source)
+
+
+def prints_aside() -> AbstractContextManager[object]:
+    """While users' code runs, what it prints goes to standard error."""
+    return redirect_stdout(sys.stderr)
 
 
 def chosen_columns(texts: Texts) -> dict[str, str | int] | None:

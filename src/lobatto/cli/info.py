@@ -48,9 +48,10 @@ def info(
     for name in dae.delayed:
         say(f"It has the exact dead time {name}.")
     say()
-    print_table(
-        ["task", "served"], [[task, f"no: {why}" if why else "yes"] for task, why in tasks.items()]
-    )
+    print_table(["task", "served"], [[task, "no" if why else "yes"] for task, why in tasks.items()])
+    for reason in dict.fromkeys(filter(None, tasks.values())):
+        barred = ", ".join(task for task, why in tasks.items() if why == reason)
+        say(f"\nNot {barred}: {reason.rstrip('.')}.")
 
 
 def _signals(model: Model) -> list[dict[str, Any]]:

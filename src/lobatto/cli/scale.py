@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import runpy
-import sys
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -112,7 +110,7 @@ def _function(text: str) -> Any:
     if not Path(file).is_file():
         raise ModelError(f"The factory's file {file} does not exist.")
     try:
-        with redirect_stdout(sys.stderr):
+        with flags.prints_aside():
             names = runpy.run_path(file, run_name="lobatto_factory")
     except (Exception, SystemExit) as error:
         raise ModelError(f"{file}: {type(error).__name__}: {error}") from error
