@@ -143,6 +143,9 @@ def _explained(reason: str, source: Source, faults: dict[str, ModelError]) -> Mo
             if part in faults:
                 return faults[part]
         message = f"{quoted[0]!r} is not declared. {_remedy(quoted[0], message, own)}"
+    elif message.endswith(NO_FUNCTION) and quoted:  # its declaration comes before the call
+        calls = (t for i, t in enumerate(own) if t.text == quoted[0] and text_at(own, i + 1) == "(")
+        place = [place, *(each.place for each in calls)][-1]
     elif message.startswith("unexpected"):
         message = f"{message}. Look for a missing ';', operator or bracket before it."
     elif place is None or "Typecheck" not in reason:
