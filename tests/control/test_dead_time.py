@@ -125,3 +125,18 @@ def test_optimal_control(hold):
 def test_a_dead_time_in_the_wrong_unit_is_told_of_at_once():
     with pytest.warns(lb.LobattoWarning, match="no shorter than the horizon"):
         assert controller(delayed_lag(1e9)).step({"x": 0.0}) == pytest.approx({"u": 0}, abs=1e-6)
+
+
+@pytest.mark.parametrize("dead", [0.0, 2.0])
+def test_an_estimator_is_not_misled_by_moves_that_ramp(dead):
+    model = delayed_lag(dead)
+    ekf = lb.EKF(model, {"x": 0.01}, process_noise=0.001, estimate=["gain"])
+    loop = lb.closed_loop(model, controller(model, hold="linear"), range(8), estimator=ekf)
+    assert loop.estimates["gain"].to_numpy() == pytest.approx(2, rel=0.05)
+
+
+def test_a_dead_time_that_splits_the_ramps_is_told_of():
+    model = delayed_lag(1.3)
+    mpc, ekf = controller(model, hold="linear"), lb.EKF(model, {"x": 0.01})
+    with pytest.warns(lb.LobattoWarning, match="not a whole number of samples"):
+        lb.closed_loop(model, mpc, range(3), estimator=ekf)

@@ -10,6 +10,7 @@ import numpy as np
 
 from lobatto.collocation.problem import Problem
 from lobatto.collocation.transcription import Transcription
+from lobatto.data.hold import rounding
 from lobatto.data.series import Series
 
 
@@ -39,7 +40,8 @@ class Shifted:
         self._columns = [stage.u_begin.start + place, stage.u_end.start + place]
         # The start is given the first element's values, and the last's end those of one more.
         ends, lengths = mesh.end_times[1:] - dead, mesh.lengths[1:]
-        self._edges = np.concatenate([[times[0] - dead], ends, ends[-1:] + 1e-6 * lengths[-1]])
+        beyond = ends[-1:] + max(1e-6 * lengths[-1], rounding(ends))
+        self._edges = np.concatenate([[times[0] - dead], ends, beyond])
         middles = (self._edges[:-1] + self._edges[1:]) / 2
         count, rows = len(mesh), times.searchsorted(middles, "right") - 1
         own = np.maximum(np.arange(count) - 1, 0)

@@ -182,11 +182,11 @@ class _Wiring:
     def _estimate(
         self, estimator: Estimator, k: int, now: float, measured: dict[str, float], log: Log
     ) -> Estimate:
-        acted = self._plant.acted.tolist()
         if k == 0:
             estimator.reset()
+            self._as_held = self._plant.as_held(self.measured)
             self._for_estimator = [n for n in estimator._settings.inputs.names if n in self._known]
-        started = clock.perf_counter()
+        acted, started = self._as_held().tolist(), clock.perf_counter()
         estimate = estimator.step(
             now, measured, {n: acted[self._known[n]] for n in self._for_estimator}
         )

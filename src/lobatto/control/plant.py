@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,11 @@ from lobatto._checks import require_within
 from lobatto.data.delays import at_rest, continued, inputs_before, since, with_delayed
 from lobatto.data.inputs import input_series, input_table
 from lobatto.data.series import as_series, merged_times
+from lobatto.models.expressions import column
 from lobatto.models.model import Model
 from lobatto.models.switches import switch_times
 from lobatto.models.values import variable_values, vector
-from lobatto.simulation.instants import Instants, consistent_start, trajectory
+from lobatto.simulation.instants import Instants, System, consistent_start, trajectory
 from lobatto.simulation.integrator import Integrator, Run
 from lobatto.simulation.starts import open_starts, started
 
@@ -69,7 +70,7 @@ class Plant:
             dae, self._variables, samples[0], self.acted, 0 * self.acted, values.value, warnings
         )
         self._integrator = Integrator(dae, self._variables, self._hold)
-        self._sample, self._has_missed = 0, False
+        self._sample, self._has_missed, self._mean = 0, False, self.acted
 
     @property
     def upcoming(self) -> np.ndarray:
@@ -100,6 +101,23 @@ class Plant:
 
         return read
 
+    def as_held(self, measured: Sequence[str]) -> Callable[[], np.ndarray]:
+        """A function that gives the inputs since the last sample to an estimator, which takes them
+        as held. A ramp counts with its mean, unless a sensor shows its end directly."""
+        if self._hold != "linear":
+            return lambda: self.acted
+        dae = self.model._dae
+        samples = self._longest / np.median(np.diff(self._times[self._rows]))
+        if (abs(samples - samples.round()) > 1e-3).any():
+            self._warnings.append(
+                "The estimator takes each ramp as held at its mean, which is rough behind a dead "
+                "time that is not a whole number of samples. With hold='step' it is exact."
+            )
+        system = System.of(dae, dae.expressions(measured))
+        at_once = column([system.expressions, system.instant.equations])
+        is_shown = np.array([dae.holds(each, at_once) for each in dae.u.nonzeros()], dtype=bool)
+        return lambda: np.where(is_shown, self.acted, self._mean)
+
     def advance(self, places: np.ndarray, move: np.ndarray) -> None:
         """Go on to the next sample, with the inputs at ``places`` stepped or ramped to ``move``."""
         rows = slice(self._rows[self._sample], self._rows[self._sample + 1] + 1)
@@ -119,6 +137,9 @@ class Plant:
             )
         self._sample += 1
         self.acted = run.inputs[-1 if self._hold == "linear" else -2].copy()
+        if self._hold == "linear":
+            lengths = np.diff(run.times)
+            self._mean = lengths @ (run.inputs[1:] + run.inputs[:-1]) / (2 * lengths.sum())
 
     def _delayed(self, run: Run) -> Run:
         """The run with its delayed inputs, which are also written into the plant's own rows."""
