@@ -22,8 +22,9 @@ if TYPE_CHECKING:
 class Session(Protocol):
     """One running copy of a box. It is given back, for reuse, when nothing refers to it.
 
-    Arrays are in the order in which the signals were declared. What the box itself refuses or
-    fails at is a ``SolveError``, with the time and its own words.
+    Arrays are in the order in which the signals were declared. A task may add parameters of its own
+    after the box's, which are passed over. What the box itself refuses or fails at is a
+    ``SolveError``, with the time and its own words.
     """
 
     @property

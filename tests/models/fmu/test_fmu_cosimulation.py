@@ -146,3 +146,13 @@ def test_an_exception_in_a_python_fmu_is_told_and_does_no_harm():
     gc.collect()
     run.advance(9.0)
     assert run.read() == pytest.approx(fmus.heated(9.0, {0: 1}))
+
+
+@pytest.mark.parametrize("build", [fmus.python_heater, fmus.casadi_heater])
+def test_the_least_effort_that_reaches_a_temperature(build):
+    model, time = load(build()), np.arange(0, 13, 4.0)
+    best = lb.optimize(
+        model, time, manipulated="u", integral=model["u"] ** 2, at_end=model["T"] == 22
+    )
+    effects = np.array([fmus.heated(12, {at: 1, at + 4: 0}) - 20 for at in time[:-1]])
+    assert list(best.trajectory["u"])[:-1] == pytest.approx(2 * effects / (effects @ effects), 1e-4)

@@ -26,6 +26,7 @@ class IntegratedRun(Run):
     kind = EXCHANGE
 
     def set(self, inputs: np.ndarray, parameters: np.ndarray) -> None:
+        parameters = parameters[: len(self._parameters)]
         if (inputs != self._inputs).any() or (parameters != self._parameters).any():
             self._instance.call("EnterEventMode")
             super().set(inputs, parameters)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lobatto._errors import ModelError
-from lobatto.models.fmu.description import COSIMULATION, Variable, spread
+from lobatto.models.fmu.description import COSIMULATION, Variable, count, spread
 from lobatto.models.fmu.instance import Instance
 from lobatto.models.fmu.unit import Unit
 
@@ -48,7 +48,8 @@ class Run:
     ) -> Run:
         """Start afresh. What the FMU does not take as a start value is written once it runs."""
         described, initial = self._description, initial or {}
-        self._inputs, self._parameters = np.array(inputs, float), np.array(parameters, float)
+        self._inputs = np.array(inputs, float)
+        self._parameters = np.array(parameters[: count(described.parameters)], float)
         given = [(described.parameters, self._parameters), (described.inputs, self._inputs)]
         for each in self._named(initial):
             if each.is_exact:
@@ -63,6 +64,7 @@ class Run:
 
     def set(self, inputs: np.ndarray, parameters: np.ndarray) -> None:
         """Values that act from now on."""
+        parameters = parameters[: len(self._parameters)]
         if (differs := parameters != self._parameters).any():
             self._tune(np.array(parameters, float), differs)
         self._inputs = np.array(inputs, float)
