@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from plants import lag, pendulum
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from scipy.special import wrightomega
 
 import lobatto as lb
 
@@ -277,3 +278,16 @@ def test_a_tank_that_runs_dry_and_fills_again():
     refilled = 10 - 2 * (0.9 + np.log(0.1))
     table = lb.simulate(model, [0, 1, 2, 5, 10, refilled], inputs={"q": {0: 0, 10: 1}}).trajectory
     assert table["h"].tolist() == pytest.approx([1, 0.25, 0, 0, 0, 0.81], abs=1e-7)
+
+
+def test_a_step_that_makes_a_nonlinear_algebraic_variable_jump():
+    model = lb.Model("jump")
+    u, y, z = model.input("u"), model.variable("y", 0.2), model.variable("z", 0)
+    model.equation([lb.der(y) == z - y, z + lb.exp(z) == 20 * u - y])
+    found = lb.simulate(model, [0, 1, 2], inputs={"u": [-1, 1, 1]}).trajectory["y"].iloc[-1]
+    expected = [0.2]
+    for level in (-20, 20):
+        # The root of z + exp(z) = c is c − ω(c), with Wright's ω.
+        rate = lambda _, y, c=level: c - y - wrightomega(c - y) - y  # noqa: E731
+        expected = solve_ivp(rate, (0, 1), expected, rtol=1e-10, atol=1e-12).y[:, -1]
+    assert found == pytest.approx(expected[0], abs=1e-5)

@@ -47,7 +47,8 @@ class Plant:
             model, dae.parameters, {name: each.values[0] for name, each in changing.items()}
         )
         breaks = [each.times for each in (*self.schedules.values(), *changing.values())]
-        self._times, self._rows = merged_times(samples, [*breaks, switch_times(dae, values.value)])
+        breaks.append(switch_times(dae, values.value, samples))
+        self._times, self._rows = merged_times(samples, breaks)
         self._inputs = input_table(model, self.schedules, self._times, self._hold, warnings)
         self._parameters = np.tile(values.value, (len(self._times), 1))
         for name, series in changing.items():

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -104,7 +104,7 @@ def read_experiment(
     inputs: Any,
     initial: Any,
     hold: str,
-    switches: np.ndarray,
+    switches: Callable[[np.ndarray], np.ndarray] | None,
     warnings: list[str],
 ) -> tuple[Experiment, Signals]:
     """The experiment, and its table. Every input needs a column, unless it is among ``inputs``."""
@@ -125,7 +125,8 @@ def read_experiment(
         held = np.hstack([held, held[:, dae.sources]])
         times, held = np.arange(-1.0, len(held)), np.vstack([held[:1], held])
         return Experiment(table.source, times, np.arange(1, len(held)), held, measured, True), table
-    driven = driven_experiment(model, table.time, series, initial, hold, switches, warnings)
+    marked = switches(table.time) if switches else np.zeros(0)
+    driven = driven_experiment(model, table.time, series, initial, hold, marked, warnings)
     return replace(driven, source=table.source, measured=measured), table
 
 

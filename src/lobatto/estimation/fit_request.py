@@ -58,7 +58,7 @@ def requested_task(
     require_startable(model._dae, bounds)
     # A switch whose time is being estimated cannot be given a row of its own.
     fixed = np.where(np.isin(values.names, list(bounds)), np.nan, values.value)
-    switches = switch_times(model._dae, fixed) if is_refined else np.zeros(0)
+    switches = (lambda span: switch_times(model._dae, fixed, span)) if is_refined else None
     read = [
         read_experiment(model, *each, hold, switches, warnings)
         for each in zip(records, given, initials, strict=True)

@@ -82,7 +82,6 @@ class Flow:
         self._tolerance = tolerance if method is None else min(tolerance, 1e-6)
         self.stepper, self._size = Stepper(settings, self.method), settings.dae.nx
         self._nominal = settings.variables.nominal[self.stepper.stage.variable]
-        self._switches = np.unique(switch_times(settings.dae, settings.parameters.value))
 
     def across(
         self,
@@ -119,9 +118,12 @@ class Flow:
     def edges(self, times: tuple[float, float], pieces: int) -> np.ndarray:
         """Equal elements, cut again where an equation switches or a delayed input arrives."""
         count = self._given.elements if self._given else pieces
-        if count == 1 and len(self._switches) == 0 and not self.stepper.delayed:
+        dae, parameters = self._settings.dae, self._settings.parameters.value
+        if count == 1 and not dae.holds_time and not self.stepper.delayed:
             return np.array(times)
-        inside = self._switches[(self._switches > times[0]) & (self._switches < times[1])]
+        found = switch_times(dae, parameters, times) if dae.holds_time else np.zeros(0)
+        margin = 1e-9 * (times[1] - times[0])
+        inside = found[(found > times[0] + margin) & (found < times[1] - margin)]
         edges = np.union1d(np.linspace(*times, count + 1), [] if self._given else inside)
         delayed = arriving(self.stepper.delayed, np.zeros(len(self.stepper.delayed)), edges)
         return merged_times(edges, [each.times for each in delayed])[0] if delayed else edges

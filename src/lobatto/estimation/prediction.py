@@ -89,7 +89,9 @@ def _new_run(
     """It starts as the first experiment did, with the same uncertainty, but for ``initial``."""
     model, times = fit.model, rising_times(time)
     switches = (
-        np.zeros(0) if fit._recipe.method else switch_times(model._dae, task.parameters.value)
+        np.zeros(0)
+        if fit._recipe.method
+        else switch_times(model._dae, task.parameters.value, times)
     )
     series = input_series(model, inputs, times, warnings)
     run = driven_experiment(model, times, series, initial, task.hold, switches, warnings)

@@ -58,10 +58,12 @@ def label(name: str, units: Mapping[str, str]) -> str:
 
 
 def chosen_signals(result: Result, signals: Any) -> list[str]:
-    """The trajectory's columns that a user names (an array's name is all its elements), or all."""
+    """The trajectory's columns that a user names (an array's name is all its elements), or all
+    but the states of Padé forms."""
     columns = list(result.trajectory.columns)
     if signals is None:
-        return columns
+        hidden = result.model._dae.pade_prefixes
+        return [name for name in columns if not name.startswith(hidden)]
     if not (names := list(result.model._names(signals, columns, "signals"))):
         raise ModelError(f"signals is empty. Choose from {listing(columns)}.")
     return names

@@ -42,8 +42,8 @@ def discretisation_warning(method: Method, hold: str, effect: str, refinable: bo
     """The warning that ``method`` has the given effect."""
     remedy = "Use more nodes or elements, or scheme='radau'."
     if isinstance(method, Linearized):
-        further = "" if method.along_horizon else "along_horizon=True, "
-        remedy = f"The plant is far from where it is linearised: use {further}or lb.Collocation()."
+        further = "" if method.along_horizon else "along_horizon=True, or "
+        remedy = f"The plant is far from where it is linearised: use {further}lb.Collocation()."
     elif isinstance(method, Shooting):
         is_fixed = method.integrator != "sundials"
         remedy = "Use more elements, or 'sundials'." if is_fixed else "Use a smaller tolerance."

@@ -39,6 +39,8 @@ class Batches:
         size = count if count > 1024 else 1 << (count - 1).bit_length()
         if size not in self._by_size:
             self._by_size[size] = Batch(self._function, size)
+            # Spare rows are evaluated too, and an FMU may not bear zeros.
+            self._by_size[size].inputs[0][:] = np.concatenate([each[:1] for each in columns], 1)
         batch = self._by_size[size]
         np.concatenate(columns, axis=1, out=batch.inputs[0][:count])
         batch.run()

@@ -9,9 +9,11 @@ chosen.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from lobatto._errors import SolveError
 from lobatto._progress import report
 from lobatto.collocation.mesh import Mesh
 from lobatto.collocation.method import MOST_ELEMENTS, Collocation
@@ -20,6 +22,7 @@ from lobatto.collocation.stage import Stage, Watched
 from lobatto.models.dae import Dae
 from lobatto.models.values import Vector
 from lobatto.simulation.elements import LARGEST_DENSE, Elements, pieces_needed
+from lobatto.simulation.instants import Instants
 
 ACCURATE = Collocation(nodes=6, scheme="radau")
 
@@ -54,7 +57,7 @@ class Marcher:
     def __init__(self, dae: Dae, hold: str, method: Collocation | None, variables: Vector) -> None:
         self._adapts, method = method is None, method or ACCURATE
         self.stage = stage_of(dae, method, hold, Watched(at_nodes=dae.g))
-        self._elements = Elements(self.stage)
+        self._elements, self._variables = Elements(self.stage), variables
         self._widest = _WIDEST_WINDOW if self.stage.nv <= LARGEST_DENSE else 1
         self._nominal = nominal = variables.nominal
         self._low, self._high = (
@@ -89,6 +92,9 @@ class Marcher:
                 report("Simulating", window.row[good - 1] / len(mesh.times))
                 if pace.is_hopeless(window[:good]):
                     return self._path(mesh, done, (window[good - 1 : good], v[good - 1]), True)
+            elif (jumped := self._after_jump(window, arguments[0], start)) is not None:
+                start = jumped
+                continue
             elif not self._adapts or _is_shortest(window)[0]:
                 return self._path(mesh, done, (window[:1], v[0]))
             rest = waiting[len(pieces) :]
@@ -103,6 +109,28 @@ class Marcher:
                 else max(len(pieces), min(4, self._widest))
             )
         return self._path(mesh, done)
+
+    def _after_jump(self, window: Mesh, s: np.ndarray, start: np.ndarray) -> np.ndarray | None:
+        """The start with z as it is just after it, if that differs: where an input has stepped, no
+        shorter element brings Newton's method any nearer."""
+        stage, dae = self.stage, self.stage.dae
+        if dae.index != 1 or stage.hold == "linear":
+            return None
+        time, inputs = (
+            window.end_times[:1] - window.lengths[:1] * (1 - 1e-9),
+            s[None, stage.u_begin],
+        )
+        try:
+            (z,) = self._algebraics(time, start[None], inputs, 0 * inputs, s[stage.p])
+        except SolveError:
+            return None
+        old = start[dae.nx :]
+        is_far = abs(z - old) > 1e-3 * np.maximum(abs(old), self._nominal[dae.nx :])
+        return np.append(start[: dae.nx], z) if is_far.any() else None
+
+    @cached_property
+    def _algebraics(self) -> Instants:
+        return Instants(self.stage.dae, self._variables, self.stage.dae.z)
 
     def _attempt(
         self, window: Mesh, arguments: np.ndarray, start: np.ndarray, peak: np.ndarray

@@ -105,7 +105,7 @@ def prepared_run(
     series = input_series(model, inputs, asked, warnings)
     breaks = [each.times for each in series.values()]
     if marks_switches:
-        breaks.append(switch_times(dae, values.value))
+        breaks.append(switch_times(dae, values.value, asked))
     times, rows = merged_times(asked, breaks)
     table, before = input_table(model, series, times, hold, warnings), inputs_before(model, initial)
     past = known_past(model, series, before, times, hold)

@@ -156,3 +156,14 @@ def test_the_least_effort_that_reaches_a_temperature(build):
     )
     effects = np.array([fmus.heated(12, {at: 1, at + 4: 0}) - 20 for at in time[:-1]])
     assert list(best.trajectory["u"])[:-1] == pytest.approx(2 * effects / (effects @ effects), 1e-4)
+
+
+def test_an_integral_of_a_hidden_variable_is_said_to_be_rough():
+    model = load(fmus.python_heater())
+    cost = (model["T"] - 24) ** 2 + model["u"] ** 2
+    with pytest.warns(lb.LobattoWarning, match="trapezoidal"):
+        lb.optimize(model, [0, 4, 8], manipulated="u", integral=cost)
+    moves = {"u": lb.MV(bounds=(0, 1))}
+    hottest = lb.optimize(model, [0, 4, 8], manipulated=moves, final=-model["T"])
+    assert hottest.trajectory["T"].iloc[-1] == pytest.approx(fmus.heated(8, {0: 1}))
+    assert not hottest.warnings

@@ -262,3 +262,10 @@ def test_a_parameter_without_a_value_is_announced(read):
     with pytest.warns(lb.LobattoWarning, match="line 2: the parameter 'k' has no value"):
         model = read("model M\n parameter Real k;\n Real y = k; end M;")
     assert row(model, parameters={"k": 2})["y"] == 2
+
+
+def test_a_pulse_train_is_not_stepped_over(read):
+    model = read("model M Real x; equation der(x) = if mod(time, 1) < 0.02 then 50 else 0; end M;")
+    assert lb.simulate(model, [0, 5, 10]).trajectory["x"].iloc[-1] == pytest.approx(10)
+    with pytest.raises(lb.ModelError, match="steps 1,000,000 times"):
+        lb.simulate(model, [0, 1e6])

@@ -69,7 +69,7 @@ def described(request: Request, timing: Timing, inputs: Any, warnings: list[str]
         parameters[:, dae.parameters.index(start_of(name))] = guesses[name]
     for name in form.sampled:
         parameters[:-1, dae.parameters.index(row_of(name))] = table[1:, dae.inputs.index(name)]
-    switches = [] if end or timing.method else [form.switches(parameters[0])]
+    switches = [] if end or timing.method else [form.switches(parameters[0], times)]
     warnings += idle_decisions(request, bool(constants))
     decided = [each.name for each in constants if each.name not in dae.states]
     warnings += moving_switches(dae, column([dae.F, form.integral.expressions]), decided)

@@ -22,6 +22,8 @@ def idle_decisions(request: Request, has_other_freedom: bool) -> list[str]:
         return [
             f"Nothing is decided. Name in manipulated what may change, such as {dae.inputs[0]!r}."
         ]
+    if dae.box is not None:  # its equations are hidden
+        return []
     limits = [each.residual for each in (*request.constraints, *request.at_end)]
     everything = column([dae.F, dae.g, dae.costs, request.integral, request.final, *limits])
     everything = ca.substitute(everything, dae.expressions(dae.delayed), pick(dae.u, dae.sources))
@@ -37,6 +39,17 @@ def idle_decisions(request: Request, has_other_freedom: bool) -> list[str]:
     return [
         f"No equation, cost or constraint changes smoothly with {listing(idle)}, so the value "
         "found means nothing. If it is only compared, as in lb.where, use lb.switch."
+    ]
+
+
+def rough_integral(request: Request) -> list[str]:
+    """A warning if the integral needs values that a black box shows only at the user's times."""
+    dae = request.model._dae
+    if dae.box is None or not ca.depends_on(request.integral, column([dae.x, dae.z])):
+        return []
+    return [
+        "With a co-simulation FMU the integral is taken by the trapezoidal rule over the given "
+        "times, and is not refined. Give method=lb.Shooting(elements=...) to say how finely."
     ]
 
 

@@ -73,12 +73,12 @@ class Formulation:
         limits = [each.residual for each in self.constraints]
         return column([self.dae.F, self.dae.g, self.integral.expressions, *limits])
 
-    def switches(self, parameters: np.ndarray) -> np.ndarray:
+    def switches(self, parameters: np.ndarray, span: np.ndarray) -> np.ndarray:
         """The times at which any of that switches."""
         dae, none = self.dae, ca.SX(0, 1)
         known = symbols(dae, dae.parameters), symbols(dae, dae.inputs)
         rows = self.along_path, none, dae.y
-        return switch_times(recast(dae, *known, dae.variables, rows), parameters)
+        return switch_times(recast(dae, *known, dae.variables, rows), parameters, span)
 
     @staticmethod
     def of(

@@ -13,6 +13,7 @@ from lobatto.control.constraints import checked_cost, listed_constraints
 from lobatto.control.manipulated import MV
 from lobatto.control.optimal.answer import answer
 from lobatto.control.optimal.describe import Timing, described
+from lobatto.control.optimal.doubts import rough_integral
 from lobatto.control.optimal.request import Request, manipulated_of, named
 from lobatto.control.optimal.result import Optimum
 from lobatto.control.optimal.static import solve_static
@@ -104,6 +105,7 @@ def optimize(
                 "The cost of a static problem goes in final."
             )
         return solve_static(request, inputs, solver, warnings)
+    warnings += [] if method else rough_integral(request)
     method = chosen_method(method, hold, model._dae, "optimize", Shooting)
     if model._box is not None and (free_time or periodic):
         require_equations(model, "A free final time, or a periodic run,")
