@@ -26,33 +26,30 @@ METHODS = {
     "`Shooting()`": lb.Shooting(),
     "`Shooting(single=True)`": lb.Shooting(single=True),
 }
+LIMIT = 10  # seconds for a step
 
 
 def measured(case, method, steps):
-    """The median step and the cost; None if the method cannot control the plant."""
-    mpc, names = peers.controller(case, method=method, time_limit=20), case.model()._dae.states
+    """The median step and the cost; or, in words, why there are none."""
+    mpc, names = peers.controller(case, method=method, time_limit=LIMIT), case.model()._dae.states
     try:
         seconds, *path = run(
             case, lambda x: [*mpc.step(dict(zip(names, x, strict=True))).values()], steps
         )
-    except lb.SolveError:
-        return None
-    return statistics.median(seconds[1:]), squared_cost(case, *path)
+    except lb.SolveError as error:
+        return f"over {LIMIT} s" if error.reason == "time_limit" else "fails", None
+    return timing.duration(statistics.median(seconds[1:])), squared_cost(case, *path)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--steps", type=int, default=30)
     steps, cases, columns = parser.parse_args().steps, (TANKS, REACTOR, COLUMN), []
-    warnings.simplefilter(
-        "ignore", lb.LobattoWarning
-    )  # the table shows the errors that they tell of
+    # The table shows the errors that the warnings tell of.
+    warnings.simplefilter("ignore", lb.LobattoWarning)
     for case in cases:
-        found = [measured(case, method, steps) for method in METHODS.values()]
-        columns.append([timing.duration(each[0]) if each else "fails" for each in found])
-        columns.append(
-            [f"{100 * (each[1] / found[0][1] - 1):+.2f} %" if each else "" for each in found]
-        )
+        times, costs = zip(*(measured(case, each, steps) for each in METHODS.values()), strict=True)
+        columns += [times, [f"{100 * (c / costs[0] - 1):+.2f} %" if c else "" for c in costs]]
     headers = [text for case in cases for text in (f"Step, {case.name}", "Cost")]
     timing.print_table(["Method", *headers], list(zip(METHODS, *columns, strict=True)))
     print(timing.machine())

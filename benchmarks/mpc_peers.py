@@ -16,8 +16,8 @@ RADAU = lb.Collocation(3, "radau")
 FUNNEL_HORIZON = [0, 1, 2, 5, 8, 12, 18, 25, 35, 45, 60, 75, 90, 105, 120]
 
 
-def controller(case, **options):
-    mv = lb.MV(bounds=case.bounds, move_cost=lb.Squared(case.move_weight))
+def controller(case, moves=None, **options):
+    mv = lb.MV(bounds=case.bounds, move_cost=lb.Squared(case.move_weight), moves=moves)
     targets = {
         f"x{i}": lb.Setpoint(value, weight=weight) for i, (value, weight) in case.targets.items()
     }

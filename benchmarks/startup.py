@@ -4,6 +4,7 @@
 
 Each figure is from a new process. A controller is that of the tanks in ``mpc.py``, made with
 ``compile=True`` and taken through its first step, with an empty cache and then with a full one.
+It has 30 moves of each input, however long its horizon.
 """
 
 import timing  # isort: skip
@@ -31,8 +32,11 @@ def first_move(intervals, cache):
     from mpc_plants import TANKS
 
     os.environ["LOBATTO_CACHE"], started = cache, time.perf_counter()
-    mpc = peers.controller(replace(TANKS, intervals=intervals), method=peers.RADAU, compile=True)
+    case = replace(TANKS, intervals=intervals)
+    mpc = peers.controller(case, TANKS.intervals, method=peers.RADAU, compile=True)
     mpc.step({f"x{i}": value for i, value in enumerate(np.array(TANKS.x0).tolist())})
+    if mpc.plan.stats["solver"] != "compiled":
+        sys.exit(f"With {intervals} intervals the compiled solver did not answer.")
     return time.perf_counter() - started
 
 
@@ -46,8 +50,9 @@ if __name__ == "__main__":
     parser.add_argument("--repeats", type=int, default=3)
     repeats, run = (
         parser.parse_args().repeats,
-        partial(subprocess.run, check=True, capture_output=True),
+        partial(subprocess.check_output, stderr=subprocess.STDOUT),
     )
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its byte code
     sides = {name: partial(run, [sys.executable, *line]) for name, line in PROGRAMS.items()}
     rows = [
         [name, timing.duration(t.median)] for name, t in timing.compared(sides, repeats).items()

@@ -17,7 +17,8 @@ def run_all(monkeypatch):
 def test_tables_go_to_their_places_and_the_prose_stays(run_all):
     page = "a\n<!-- x 2 -->\n| old |\n| - |\n\nb\n<!-- y 1 -->\n| kept |\n\n<!-- x 1 -->\n\nc\n"
     printed = "note\n| one |\n\n| two |\n| 2 |\n\nend\n"
-    expected = "a\n<!-- x 2 -->\n| two |\n| 2 |\n\nb\n<!-- y 1 -->\n| kept |\n\n<!-- x 1 -->\n| one |\n\nc\n"
+    expected = "a\n<!-- x 2 -->\n| two |\n| 2 |\n\nb\n<!-- y 1 -->\n| kept |\n\n"
+    expected += "<!-- x 1 -->\n| one |\n\nc\n"
     assert run_all["with_tables"](page, "x", printed) == expected
     with pytest.raises(ValueError, match="printed 1 tables"):
         run_all["with_tables"](page, "x", "| one |\n")

@@ -23,6 +23,7 @@ from lobatto.models import structure
 from lobatto.models.expressions import column, pick
 
 _SMALLEST = 1e-2  # of the sizes that a finite difference's step is a share of
+_MOST_FORWARD = 10  # sensitivities that cost as much as one adjoint
 
 
 class Numeric(ca.Callback):
@@ -157,7 +158,7 @@ class IntegratedKernel(Kernel):
 
         def curvature(vector: np.ndarray, weights: np.ndarray) -> np.ndarray:
             pulls = self._signs * weights[self._added]
-            block = self._differences(lambda at: self._slopes(at) @ pulls, vector, False)
+            block = self._differences(lambda at: self._gradient(at, pulls), vector, False)
             return np.append(rest(vector, weights), np.nan_to_num(block + block.T) / 2)
 
         sizes = [self.arguments.numel(), self.rows.numel()]
@@ -168,6 +169,14 @@ class IntegratedKernel(Kernel):
         if self._method.differences:
             return self._differences(self._ends, vector, True)
         return self._sensitivities(vector).reshape(len(self._used), -1)
+
+    def _gradient(self, vector: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+        """That of ``pulls``·(x₁, integrals). For a large ODE one run backwards is cheaper."""
+        if len(self._used) > _MOST_FORWARD and self._flow.numel_in(1) == 0:
+            found = self._adjoint(vector, pulls)
+            if np.isfinite(found).all():
+                return found
+        return self._slopes(vector) @ pulls
 
     def _differences(
         self, function: Callable[[np.ndarray], np.ndarray], vector: np.ndarray, is_central: bool
@@ -197,3 +206,16 @@ class IntegratedKernel(Kernel):
         *given, of_x, of_c = self._given(vector)
         slopes = ca.vec(forward(self._flow, given, of_x, of_c))
         return Guarded(ca.Function("sensitivities", [vector], [slopes]))
+
+    @cached_property
+    def _adjoint(self) -> Guarded:
+        vector, pulls = (
+            ca.MX.sym("vector", self.arguments.numel()),
+            ca.MX.sym("w", len(self._added)),
+        )
+        *given, of_x, of_c = self._given(vector)
+        of_end, of_integrals = ca.vertsplit(pulls, [0, of_x.size1(), len(self._added)])
+        unused = [ca.MX(*self._flow.size_out(i)) for i in range(3)]
+        by_x, _, by_c = self._flow.reverse(1)(*given, *unused, of_end, unused[1], of_integrals)
+        gradient = ca.densify(of_x.T @ by_x + of_c.T @ by_c)
+        return Guarded(ca.Function("adjoint", [vector, pulls], [gradient]))
