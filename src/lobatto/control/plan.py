@@ -98,14 +98,15 @@ class Planned:
         """(z, y) at each row, as the linearised model has them."""
         problem, dae = self.planner.problem, self.design.model._dae
         tangent, found = Tangent(dae, self.planner.variables, (*dae.algebraics, *dae.outputs)), []
-        references = problem.arguments[
-            problem.mesh.at_rows, cast(LinearStage, problem.stage).reference
-        ]
+        stage, known = cast(LinearStage, problem.stage), dict[tuple, tuple]()
+        references = problem.arguments[problem.mesh.at_rows, stage.reference]
         for time, x, u, p, centre in zip(
             times, variables, inputs, parameters, references, strict=True
         ):
             about, held = np.split(centre, [dae.nx + dae.nz])
-            values, slopes = tangent(time, about, held, p)
+            if (key := (time * dae.holds_time, *centre, *p)) not in known:
+                known[key] = tangent(time, about, held, p)
+            values, slopes = known[key]
             change = np.concatenate([(x - about)[: dae.nx], u - held])
             found.append((values + slopes[:, : len(change)] @ change)[dae.nx :])
         return np.array(found)

@@ -17,6 +17,7 @@ from __future__ import annotations
 import casadi as ca
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from lobatto.collocation.kernel import Batch
@@ -72,6 +73,9 @@ class Blocks:
             pairs = zip(self._factors, right, strict=False)
             return np.array([np.nan * b if lu is None else lu.solve(b) for lu, b in pairs])
         matrices = self._dense[: len(right)]
+        if len(right) == 1 and right.size:  # the usual case in a loop, in half the time
+            *_, single, failed = lapack.dgesv(matrices[0], right[0])
+            return single[None] * (np.nan if failed or self._broken[0] else 1.0)
         try:
             solution = np.linalg.solve(matrices, right)
         except np.linalg.LinAlgError:
@@ -157,5 +161,7 @@ class Elements:
 
 def pieces_needed(excess: np.ndarray, nodes: int) -> np.ndarray:
     """Into how many pieces to cut elements whose estimated error is ``excess`` times too large."""
+    if (excess <= 1).all():
+        return np.ones(excess.shape, dtype=int)
     wanted = np.ceil(1.15 * np.nan_to_num(excess, nan=1e9, posinf=1e9) ** (1 / nodes))
     return np.where(excess <= 1, 1, np.clip(wanted, 2, 8)).astype(int)
