@@ -6,7 +6,8 @@ The plant is nine cooled reactors in series. Both ways use the same integrator, 
 run again only from the beginning of the block that they change. The error is the largest in the
 matrix, relative to its largest entry, against integration at a far smaller tolerance.
 
-The blocks are all of one length. In the first table each way has the loosest tolerance at which its
+The blocks are all of one length, and the inputs move in each, as an optimiser's do.
+In the first table each way has the loosest tolerance at which its
 error is 1e-4 for 2 inputs and 16 blocks. In the second, for that case, both have the same.
 """
 
@@ -35,9 +36,11 @@ def cascade():
 
 
 def matrix(model, inputs, blocks, tolerance, differences):
+    times = BLOCK * np.arange(blocks + 1)
     return lb.sensitivity(
         model,
-        BLOCK * np.arange(blocks + 1),
+        times,
+        inputs={name: 1 + 0.05 * np.sin(times + i) for i, name in enumerate(INPUTS[:inputs])},
         manipulated=INPUTS[:inputs],
         outputs=["c[8]", "t[4]"],
         method=lb.Shooting(tolerance=tolerance, differences=differences),
